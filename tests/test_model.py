@@ -117,7 +117,7 @@ def _both_derivatives(layout, theta, y):
         return gradient, (value, gradient)
 
     hessian, (value, gradient) = jax.jacfwd(score, has_aux=True)(theta)
-    fast, _ = Likelihood(layout, rows_of(layout.model(theta), y, None), Effort())(theta, jnp.asarray(0))
+    fast, _ = Likelihood(layout, rows_of(layout.model(theta), y, None), Effort())(theta)
     return (value, gradient, hessian), fast
 
 
@@ -159,18 +159,20 @@ def test_elementary_functions(rng):
     def functions():
         return (
             special.log1p(y),
-            special.exp(x),
+            special.exp2(x),
+            special.log(np.exp(x)),
             special.cos_sin(x),
             special.lambert_w(np.abs(y)),
             pmfs.log_rising(k, 1e-9),
         )
 
-    log, exp, cos_sin, w, rising = jax.device_get(jax.jit(functions)())
+    log, power, exponent, cos_sin, w, rising = jax.device_get(jax.jit(functions)())
     long = y.astype(np.clongdouble)
     np.testing.assert_allclose(
         log, np.log1p(long.real * (2 + long.real) + long.imag**2) / 2 + 1j * np.angle(1 + long), rtol=2e-15
     )
-    np.testing.assert_allclose(exp, np.exp(x), rtol=1e-13)
+    np.testing.assert_allclose(power, np.exp2(x), rtol=1e-15)
+    np.testing.assert_allclose(exponent, x, rtol=1e-15)
     np.testing.assert_allclose(cos_sin, [np.cos(x), np.sin(x)], atol=2e-13)
     np.testing.assert_allclose(w * np.exp(w), np.abs(y), rtol=1e-14)
     np.testing.assert_allclose(rising[1:], np.log1p(1e-9 * k).cumsum()[:-1], atol=1e-12)

@@ -47,7 +47,7 @@ def valley(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (0.3 - x[0]) ** 2 + x[2] + jnp.sqrt(1 + (x[3] - 2) ** 2)
 
 
-def objective(x, notes):
+def objective(x, *_):
     return newton.by_autodiff(valley, x)
 
 
@@ -57,13 +57,13 @@ def test_newton_and_lbfgs_reach_a_minimum_on_the_boundary():
     assert minimum.stop == Stop.STATIONARY
     np.testing.assert_allclose(minimum.point, [0.3, 0.09, 0, 2], atol=1e-9)
     near = jax.jit(
-        lambda: lbfgs.approach(lambda x, _: objective(x, _)._replace(hessian=None), start, simplex(), jnp.ones(4))
+        lambda: lbfgs.approach(lambda x, *_: objective(x)._replace(hessian=None), start, simplex(), jnp.ones(4))
     )()
     np.testing.assert_allclose(near, [0.3, 0.09, 0, 2], atol=1e-2)
 
 
 def test_a_minimum_at_infinity_is_told_apart():
-    function = lambda x, _: newton.by_autodiff(lambda x: jnp.exp(x[0]) + jnp.cosh(x[1] - 1), x)  # noqa: E731
+    function = lambda x, *_: newton.by_autodiff(lambda x: jnp.exp(x[0]) + jnp.cosh(x[1] - 1), x)  # noqa: E731
     minimum = jax.jit(lambda: newton.minimise(function, jnp.zeros(2), Region.everywhere(2)))()
     assert list(minimum.drifting) == [True, False]
 

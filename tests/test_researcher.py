@@ -10,9 +10,9 @@ from scipy import optimize, stats
 import ginarjax as gj
 from ginarjax import innovations, thinning
 from ginarjax._engine.kernels import fitting_kernel
-from ginarjax._estimation.estimate import Problem, Settings
+from ginarjax._engine.packing import Packing
+from ginarjax._estimation.estimate import Problem
 from ginarjax._estimation.layout import Layout, flatten
-from ginarjax._estimation.rows import Rows
 
 import oracle
 from families import GeometricMarginal
@@ -82,15 +82,10 @@ def test_an_impossible_transition_has_no_probability():
 
 
 def test_the_likelihood_the_batch_fit_and_the_forecast_lower_for_cuda(panel):
-    vector, scalar, rows = np.zeros((8, 2)), np.zeros(8, int), np.zeros((8, 64))
-    block = (
-        Settings(vector, vector, vector, 1.0 * scalar, scalar, scalar),
-        Rows(rows, rows[..., None], np.zeros((8, 64, 0)), rows),
-        None,
-    )
+    packing = Packing(block=8, parameters=2, rows=64, lags=1, columns=0, points=0)
     cases = [
         (lambda model, y: model.log_likelihood(y), (START, panel[0])),
-        (fitting_kernel(Problem(Layout.of(START)), 8), block),
+        (fitting_kernel(Problem(Layout.of(START)), packing, one_by_one=False), (8, np.zeros((8, packing.width)))),
         (lambda model, past: model.forecast(past, 12), (START, np.ones(1))),
     ]
     for function, arguments in cases:

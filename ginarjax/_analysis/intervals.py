@@ -53,7 +53,7 @@ def _profile(fit: Fitted, z: float) -> Float[np.ndarray, "k 2"]:
     spec, theta = fit._spec, fit._estimate.theta
     which, side = np.repeat(np.arange(len(theta)), 2), np.tile([-1, 1], len(theta))
     limits = np.array([(bounds.lower, bounds.upper) for bounds in spec.layout.bounds()])
-    for field in spec.layout.fields():
+    for field in spec.layout.fields:
         if field.bounds.shares:
             limits[field.place, 1] = 1 - np.nansum(spec.fixed[field.place])
     shut = np.array(

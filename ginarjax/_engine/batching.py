@@ -28,6 +28,8 @@ DEFAULT_MEMORY = 2**28
 #: Fewer series than this do not repay the compilation of a block kernel.
 _FEWEST_FOR_BLOCKS = 64
 _ROWS_FOR_A_START = 128
+#: Beyond this, NumPy's passes over a chunk fall out of the cache.
+_POINTS_IN_A_CHUNK = 2**19
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -90,9 +92,9 @@ def chunks(panel: Panel, width: int, memory: int = DEFAULT_MEMORY) -> list[Int[n
     classes, found = np.frexp(np.maximum(panel.length, 64) - 1)[1], []
     for length in np.unique(classes):
         members = np.flatnonzero(classes == length)
-        most = memory // (_threads() * 32 * width * 2 ** int(length))
+        most = min(memory // (_threads() * 32 * width), _POINTS_IN_A_CHUNK) // 2 ** int(length)
         # Equal shares keep every thread busy to the end.
-        pieces = max(-(-len(members) // max(most, 1)), min(len(members) // 32, 2 * _threads()), 1)
+        pieces = max(-(-len(members) // max(most, 1)), min(len(members) // 32, 4 * _threads()), 1)
         found += np.array_split(members, min(-(-pieces // _threads()) * _threads() if pieces > 1 else 1, len(members)))
     return found
 

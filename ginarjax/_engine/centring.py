@@ -13,7 +13,7 @@ _FAR = 100
 
 def centres(spec: Specification, rows: Rows, settings: Settings) -> Float[np.ndarray, "series columns"] | None:
     """What to subtract from each covariate, or None if nothing should be."""
-    modules = [field for field in spec.layout.fields() if callable(field.value)]
+    modules = [field for field in spec.layout.fields if callable(field.value)]
     if not modules or spec.penalty is not None or not all(isinstance(field.value, Link) for field in modules):
         return None
     weight = np.asarray(rows.weight / rows.weight.sum(axis=1, keepdims=True))[..., None]
@@ -29,7 +29,7 @@ def centres(spec: Specification, rows: Rows, settings: Settings) -> Float[np.nda
 def shift(spec: Specification, centre: Float[np.ndarray, "series columns"]) -> Float[np.ndarray, "series k k"]:
     """The matrix that adds coefficients @ centre to each constant."""
     matrix = np.tile(np.eye(spec.layout.size), (len(centre), 1, 1))
-    for field in spec.layout.fields():
+    for field in spec.layout.fields:
         if isinstance(field.value, Link):
             columns, constants = spec.used_by(field.value), np.size(field.value.const)
             for j in range(constants):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._estimation.layout import Layout
 from .._model import forecasts
 from .._model.forecasts import Table
-from .._numerics.arrays import bucket, take
+from .._numerics.arrays import bucket, in_blocks, take
 from .batching import in_parallel
 
 _CELLS_IN_A_BLOCK = 2**15
@@ -56,9 +56,7 @@ def tables(
         block = 1 if count < 4 else bucket(_CELLS_IN_A_BLOCK // (steps * size), ratio=4)
 
         def work(part: np.ndarray, _: Any, size: int = size, block: int = block) -> Table:
-            index = np.resize(part, -(-len(part) // block) * block).reshape(-1, block)
-            found = [jax.device_get(_tables(layout, take(origins, some), size, total, skip)) for some in index]
-            return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(part)], *found)
+            return in_blocks(lambda index, _: _tables(layout, take(origins, index), size, total, skip), part, block)
 
         per_task = max(_CELLS_IN_A_TASK // (steps * size * 8), 1)
         for some in np.split(members, np.arange(8 * per_task, len(members), 8 * per_task)):

@@ -50,7 +50,7 @@ def _bad_covariates(
         cause = "NaN" if np.isnan(covariates[i, row, column]) else "infinite"
         yield i, f"the covariate {names[column]!r} is {cause} at {position(row, panel.times(i))}"
     values = np.where(used[..., None] & ~bad.any(axis=(1, 2))[:, None, None], covariates[:, spec.hold_back :], 0)
-    for field in spec.layout.fields():
+    for field in spec.layout.fields:
         if isinstance(field.value, Link) and spec.penalty is None:
             # A fixed coefficient cannot be confused with another.
             free = np.isnan(spec.fixed[field.place][np.size(field.value.const) :]).reshape(

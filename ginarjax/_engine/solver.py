@@ -1,11 +1,10 @@
 """The attempts that take a chunk of series to their estimates.
 
-Easy series finish in blocks, on the cheapest kernel. The rest are gathered and given more steps, and those
-that are left go one at a time through ever more thorough kernels, so they never hold the others up.
+Every series starts on the cheapest kernel, in a block if there are many. Those that it cannot finish go one at a
+time through ever more thorough kernels, so they never hold the others up.
 """
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from .._numerics.arrays import bucket, take
 from . import kernels
 
 _FIRST_ROUND, _LAST_ROUND = 7, 200
-_FEWEST_FOR_A_BLOCK = 4
+_SHARED_PATH = Effort(own_contours=False)
 _OTHER_STARTS, _SHORT = (0.05, 0.6, 0.9), 30
 
 
@@ -69,8 +68,9 @@ class Solver(NamedTuple):
         lags, (x, lagged, _, weight) = self.rows.lagged.shape[-1], self.rows
         if not lags or not METHODS[self.problem.method].likelihood:
             return np.zeros(len(x), bool)
-        moves = np.einsum("sr,srj->sj", weight, (x[..., None] - lagged * np.float32(1)) ** 2).min(axis=1)
-        rival = 1 - moves / (2 * np.maximum(np.einsum("sr,sr->s", weight, x * 1.0), 1))
+        x, weight = np.asarray(x, np.float32), np.asarray(weight, np.float32)
+        moves = np.min([np.vecdot(weight, np.square(x - lagged[..., j], dtype=np.float32)) for j in range(lags)], 0)
+        rival = 1 - moves / (2 * np.maximum(np.vecdot(weight, x), 1))
         alpha = 0 if self.problem.layout.template.thinning._modules() else found.theta[:, :lags].sum(axis=1)
         unsure = (rival > alpha + 0.15) | ((found.outcome == Outcome.BOUNDARY) & (weight.sum(axis=1) < _SHORT))
         failed = np.isin(found.outcome, (Outcome.STEP_LIMIT, Outcome.STALLED, Outcome.SADDLE))
@@ -78,48 +78,47 @@ class Solver(NamedTuple):
 
     def _from_one_start(self, members: np.ndarray) -> Estimate:
         found = blank(len(self.filled), self.problem.layout.size, Outcome.UNDEFINED)
-        exact, alone = METHODS[self.problem.method].exact, np.ones(len(self.filled), bool)
-        if self.in_blocks and self.problem.layout.template.inversion != "convolution":
+        method = self.problem.method
+        in_blocks = self.in_blocks and self.problem.layout.template.inversion != "convolution"
+        if in_blocks:
             distinct, which = np.unique(self.filled[members], return_inverse=True)
-            sizes = np.array([kernels.rows_in_a_block(rows, exact) for rows in distinct])[which]
-            for size, larger in itertools.pairwise(np.unique(sizes)):
-                # A few series cost less in the next bucket than in a half-empty block of their own.
-                if larger <= 2 * size and np.sum(sizes == size) < kernels.block_size(size):
-                    sizes[sizes == size] = larger
-            for size in np.unique(sizes):
-                group, block = members[sizes == size], kernels.block_size(size)
-                if block > 1 and (len(group) >= _FEWEST_FOR_A_BLOCK or not exact):
-                    for evaluations in (_FIRST_ROUND, _LAST_ROUND) if exact else (_LAST_ROUND,):
-                        self._attempt(found, group, size, block, evaluations, effort=Effort(own_contours=False))
-                        # Along a flat ridge in the coefficients, rounding decides where a search ends.
-                        on_a_ridge = (found.outcome[group] == Outcome.UNIDENTIFIED) & bool(self.rows.covariates.size)
-                        alone[group] = exact & ((found.outcome[group] > Outcome.STEP_LIMIT) | on_a_ridge)
-                        group = group[found.outcome[group] == Outcome.STEP_LIMIT]
-        for member in members[alone[members]]:
-            self._alone(found, member)
+            sizes = np.array([kernels.rows_in_a_block(rows) for rows in distinct])[which]
+            # Side by side a block waits for its slowest series, so the unfinished are gathered and go on later.
+            in_rounds = METHODS[method].exact and not kernels.in_turn(method)
+            for size in np.unique(sizes).tolist():
+                group = members[sizes == size]
+                for evaluations in (_FIRST_ROUND, _LAST_ROUND) if in_rounds else (_LAST_ROUND,):
+                    self._attempt(
+                        found, group, size, kernels.block_size(size, method), evaluations, effort=_SHARED_PATH
+                    )
+                    group = group[found.outcome[group] == Outcome.STEP_LIMIT]
+            members = members[(found.outcome[members] >= Outcome.STEP_LIMIT) & METHODS[method].exact]
+        for member in members:
+            self._alone(found, member, tried=_SHARED_PATH if in_blocks else None)
         return found
 
     def _efforts(self, member: int) -> list[Effort]:
         """What to try in turn, for as long as some row cannot be certified."""
         model = self.problem.layout.template
         counts = bucket(int(self.rows.x[member].max()) + 1, smallest=32)
-        if model.inversion == "fixed" or not can_convolve(counts, len(model.lags)):
+        if model.inversion == "fixed" or not METHODS[self.problem.method].exact:
             return [Effort()]
+        if not can_convolve(counts, len(model.lags)):
+            return [_SHARED_PATH, Effort()]
         if model.inversion == "convolution" or model.innovation._by_convolution:
             return [Effort(own_contours=False, counts=counts)]
-        return [Effort(), Effort(counts=counts)]
+        return [_SHARED_PATH, Effort(), Effort(counts=counts)]
 
-    def _alone(self, found: Estimate, member: int) -> None:
+    def _alone(self, found: Estimate, member: int, tried: Effort | None) -> None:
         group, size = np.array([member]), kernels.rows_alone(self.filled[member])
-        exact = METHODS[self.problem.method].exact
-        # Starting afresh gives the series the very answer that it gets outside a batch.
-        found.theta[member] = np.nan
-        for effort in self._efforts(member) if exact else [Effort()]:
-            self._attempt(found, group, size, 1, _LAST_ROUND, effort=effort)
+        for effort in self._efforts(member):
+            if effort != tried:
+                self._attempt(found, group, size, 1, _LAST_ROUND, effort=effort)
             if found.outcome[member] not in (Outcome.UNDEFINED, Outcome.STALLED):
                 break
-        if exact and found.outcome[member] in (Outcome.STEP_LIMIT, Outcome.STALLED, Outcome.SADDLE):
-            self._attempt(found, group, size, 1, _LAST_ROUND, effort=effort, lbfgs=True)
+        unfinished = found.outcome[member] in (Outcome.STEP_LIMIT, Outcome.STALLED, Outcome.SADDLE)
+        if unfinished and METHODS[self.problem.method].exact:
+            self._attempt(found, group, size, 1, _LAST_ROUND, effort=effort if any(effort) else Effort(), lbfgs=True)
 
     def _attempt(self, found: Estimate, group: np.ndarray, size: int, block: int, evaluations: int, **how: Any) -> None:
         """Carry each of the group on from where it stands."""

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ def name_of(family: Family | type[Family]) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", kind.__name__).lower()
 
 
+@cache
 def families_in(module: ModuleType) -> dict[str, type[Family]]:
     public = (getattr(module, name) for name in module.__all__ if not name.startswith("Abstract"))
     return {name_of(kind): kind for kind in public if isinstance(kind, type) and issubclass(kind, Family)}
@@ -61,7 +62,7 @@ class Specification:
 
     @cached_property
     def names(self) -> list[str]:
-        fields = list(self.layout.fields())
+        fields = self.layout.fields
         shared = {field.name for field in fields if sum(other.name == field.name for other in fields) > 1}
         return [
             f"{field.part}.{name}" if field.name in shared else name
@@ -105,7 +106,7 @@ class Specification:
             if not isinstance(value, int | float | np.number) or not bounds[position].contains(value):
                 raise ValueError(f"{name} = {value!r} is outside {bounds[position]}")
             vector[position] = value
-        for field in self.layout.fields():
+        for field in self.layout.fields:
             if field.bounds.shares and (total := np.nansum(vector[field.place])) >= 1:
                 raise ValueError(f"the given values of {field.name} sum to {total:g}; the sum must be below 1")
         return vector

@@ -5,6 +5,9 @@ from jaxtyping import Bool, Float, Int
 
 from .._estimation.rows import Rows
 
+#: Equal transitions are merged if that leaves less than this share of them in a sample of the series.
+_WORTH_MERGING, _SAMPLE = 0.9, 16
+
 
 def _shifted(values: np.ndarray, lags: tuple[int, ...], hold_back: int) -> list[np.ndarray]:
     """The values at each time from `hold_back` on, then those at each lag."""
@@ -30,11 +33,16 @@ def transitions(
     lags: tuple[int, ...],
     hold_back: int,
 ) -> tuple[Rows, Int[np.ndarray, " series"]]:
-    """Each series' rows, and how many of them precede the padding. Equal transitions are merged if they can be."""
+    """Each series' rows, and how many of them precede the padding."""
     counts = np.fmax(counts, 0)
     bits = max(int(counts.max(initial=0)).bit_length(), 1)
     if not covariates.shape[-1] and bits * (len(lags) + 1) < 63:
-        return _distinct(counts, used, lags, hold_back, bits)
+        sample = slice(None, None, max(len(counts) // _SAMPLE, 1))
+        rows, filled = _distinct(counts[sample], used[sample], lags, hold_back, bits)
+        if len(filled) == len(counts):
+            return rows, filled
+        if filled.sum() < _WORTH_MERGING * used[sample].sum():
+            return _distinct(counts, used, lags, hold_back, bits)
     x, *lagged = _shifted(counts, lags, hold_back)
     stacked = np.stack(lagged, axis=-1) if lags else np.zeros((*x.shape, 0), np.float32)
     # An unused row may have missing or extreme covariates, so it borrows those of the first used one.

@@ -20,7 +20,7 @@ def _maximise(task: Task, terms_near: Callable[[Array], Terms]) -> Estimate:
     """`terms_near(theta)` gives the rows' log-probabilities, right to second order about theta."""
     rows = task.rows
 
-    def objective(theta: Array, _: Array) -> Local:
+    def objective(theta: Array, *_: Array) -> Local:
         terms = terms_near(theta)
 
         def scores_of(theta: Array) -> tuple[Array, tuple[Array, Array]]:

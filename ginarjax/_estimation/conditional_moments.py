@@ -68,7 +68,7 @@ def gmm(task: Task) -> Estimate:
             sums = conditions(theta) @ rows.weight
             return sums @ weighting @ sums / 2
 
-        minimum = newton.minimise(lambda theta, _: newton.by_autodiff(distance, theta), theta, task.region())
+        minimum = newton.minimise(lambda theta, *_: newton.by_autodiff(distance, theta), theta, task.region())
         return minimum.point, (minimum, weighting)
 
     minimum, weighting = jax.tree.map(lambda leaf: leaf[-1], jax.lax.scan(one_step, task.start(), length=2)[1])
@@ -86,10 +86,10 @@ def empirical_likelihood(task: Task) -> Estimate:
         short = jnp.minimum(value / least - 1, 0)
         return rows.weight @ (jnp.log(jnp.maximum(value, least)) + short - short**2 / 2)
 
-    def objective(theta: Array, multipliers: Array) -> Local:
+    def objective(theta: Array, multipliers: Array, _: Array) -> Local:
         terms = conditions(theta)
         inner = newton.minimise(
-            lambda point, _: newton.by_autodiff(lambda point: -log_ratio(terms, point), point),
+            lambda point, *_: newton.by_autodiff(lambda point: -log_ratio(terms, point), point),
             multipliers,
             Region.everywhere(len(multipliers)),
             max_evaluations=40,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.ginar import GINAR
 from .._numerics.arrays import select
-from .._optimize.linear import inverse_on, negligible
+from .._optimize.linear import congruent, inverse_on, negligible
 from .._optimize.newton import Local, Minimum, Stop, by_autodiff
 from .._optimize.region import Region
 from .._optimize.root import Root
@@ -72,7 +72,9 @@ class Problem:
             return local
         extra = by_autodiff(lambda theta: penalty(self.layout.model(theta)), theta)
         hessian = None if local.hessian is None else local.hessian + jnp.asarray(extra.hessian)
-        return Local(local.value + extra.value, local.gradient + extra.gradient, hessian, local.notes)
+        return local._replace(
+            value=local.value + extra.value, gradient=local.gradient + extra.gradient, hessian=hessian
+        )
 
 
 class Settings(NamedTuple):
@@ -147,16 +149,16 @@ def at_minimum(task: Task, minimum: Minimum, information: Array, outer_scores: A
     region = task.region()
     moving, basis = select(task.unrestricted, (~region.pinned, jnp.eye(len(information))), region.face(minimum.point))
     free = ~region.on_boundary(minimum.point)
-    matrices = basis.T @ jnp.stack([information, outer_scores]) @ basis
+    matrices = congruent(jnp.stack([information, outer_scores]), basis)
     inverses, (pivots, outer_pivots) = jax.vmap(inverse_on, (0, None))(matrices, moving)
-    inverses = basis @ inverses @ basis.T
+    inverses = congruent(inverses, basis.T)
     # On a ridge the scores are collinear at any point, but the curvature vanishes only exactly on it.
     tiny = negligible(pivots.dtype)
     collinear = (outer_pivots < tiny) & ~minimum.drifting
     flat = ~minimum.drifting & (jnp.abs(pivots) < jnp.where(collinear, 1e-4, tiny))
     saddle = ~flat.any() & jnp.any((pivots < 0) & ~minimum.drifting)
     marks = jnp.select([region.pinned, flat, ~free | minimum.drifting], [Mark.FIXED, Mark.UNIDENTIFIED, Mark.BOUNDARY])
-    sandwich, opg = inverses[0] @ outer_scores @ inverses[0], jnp.where(collinear.any(), jnp.nan, inverses[1])
+    sandwich, opg = congruent(outer_scores, inverses[0]), jnp.where(collinear.any(), jnp.nan, inverses[1])
     covariance = jnp.stack([sandwich, inverses[0], opg, inverses[1]])[task.settings.covariance]
     failure = jnp.where((minimum.stop == Stop.STATIONARY) & saddle, Outcome.SADDLE, _failure(minimum.stop))
     return _conclude(task, minimum.point, covariance, marks, failure, -minimum.local.value)

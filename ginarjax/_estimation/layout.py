@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -52,7 +51,7 @@ class Layout:
         leaves, structure = jax.tree.flatten(model)
         if any(eqx.is_array(leaf) and not eqx.is_inexact_array(leaf) for leaf in leaves):
             raise ValueError("the model holds an array of integers; keep such constants in static fields")
-        return cls(structure, tuple(_Slot(leaf.shape) if eqx.is_array(leaf) else leaf for leaf in leaves))
+        return _first_of(cls(structure, tuple(_Slot(leaf.shape) if eqx.is_array(leaf) else leaf for leaf in leaves)))
 
     @cached_property
     def size(self) -> int:
@@ -73,8 +72,9 @@ class Layout:
             leaves.append(leaf)
         return jax.tree.unflatten(self.structure, leaves)
 
-    def fields(self) -> Iterator[Field]:
-        model, start = self.template, 0
+    @cached_property
+    def fields(self) -> list[Field]:
+        model, fields, start = self.template, [], 0
         for part in ("thinning", "innovation"):
             family = getattr(model, part)
             declared = dict(family._bounds())
@@ -82,23 +82,30 @@ class Layout:
                 value = getattr(family, field.name)
                 if size := 0 if field.metadata.get("static") else _size(value):
                     bounds = Bounds() if callable(value) else declared.get(field.name, Bounds())
-                    yield Field(part, field.name, value, bounds, slice(start, start + size))
+                    fields.append(Field(part, field.name, value, bounds, slice(start, start + size)))
                     start += size
+        return fields
 
     def bounds(self) -> list[Bounds]:
-        return [field.bounds for field in self.fields() for _ in range(field.size)]
+        return [field.bounds for field in self.fields for _ in range(field.size)]
 
     def sets_the_mean(self) -> Bool[np.ndarray, " k"]:
         """Alpha, and the innovation's mean or else its first parameter. The rest shape the variance."""
-        names = [field.name for field in self.fields() if field.part == "innovation"]
+        names = [field.name for field in self.fields if field.part == "innovation"]
         chosen = {("thinning", "alpha"), ("innovation", "mean" if "mean" in names or not names else names[0])}
-        return np.array([field[:2] in chosen for field in self.fields() for _ in range(field.size)])
+        return np.array([field[:2] in chosen for field in self.fields for _ in range(field.size)])
 
     def region(self) -> Region:
         lower, upper, open_lower, open_upper, _ = (np.array(column) for column in zip(*self.bounds(), strict=True))
-        groups = [np.eye(self.size)[field.place].sum(0) for field in self.fields() if field.bounds.shares]
+        groups = [np.eye(self.size)[field.place].sum(0) for field in self.fields if field.bounds.shares]
         groups_matrix = as_float(np.reshape(groups, (len(groups), self.size)))
         return Region(as_float(lower), as_float(upper), jnp.asarray(open_lower), jnp.asarray(open_upper), groups_matrix)
+
+
+@lru_cache(maxsize=256)
+def _first_of(layout: Layout) -> Layout:
+    """An equal layout from earlier, which has worked out its properties already."""
+    return layout
 
 
 def flatten(model: Any) -> Any:

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, PyTree
 from .._inversion.law import Law
 from .._model.process import Process
 
+_FEW = 8
+
 
 class Rows(NamedTuple):
     """Transitions, each with the number of times it counts. Rows of weight 0 must still hold valid counts."""
@@ -24,7 +26,10 @@ class Rows(NamedTuple):
 
     def outer(self, values: Float[Array, "m rows"]) -> Float[Array, "m m"]:
         """The weighted sum of outer products."""
-        return (self.weight * values) @ values.T
+        if len(values) > _FEW:
+            return (self.weight * values) @ values.T
+        # XLA takes several times longer over so thin a product of matrices.
+        return (values[:, None] * values) @ self.weight
 
     def each(self, model: Process, function: Callable[[Law, Array], PyTree]) -> PyTree:
         """function(law, x) for every row, with the rows on the last axis."""

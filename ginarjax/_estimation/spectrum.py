@@ -52,7 +52,7 @@ def fit_autoregression(
 
     if lags:
         minimum = newton.minimise(
-            lambda alpha, _: newton.by_autodiff(lambda a: scale_and_criterion(a)[1], alpha), start, region
+            lambda alpha, *_: newton.by_autodiff(lambda a: scale_and_criterion(a)[1], alpha), start, region
         )
     else:
         minimum = Minimum(start, newton.Local(start.sum(), start, None), jnp.asarray(Stop.STATIONARY), start > 0)

@@ -70,7 +70,7 @@ def _log_likelihood(layout: Layout, rows: Rows) -> Callable[[Array], Array]:
     likelihood = Likelihood(layout, rows, Effort(), second_order=False)
 
     def forward(theta: Array) -> tuple[Array, Array]:
-        totals, _ = likelihood(theta, jnp.zeros((), int))
+        totals, _ = likelihood(theta)
         return totals.value, totals.gradient
 
     function = jax.custom_vjp(lambda theta: forward(theta)[0])

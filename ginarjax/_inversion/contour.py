@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._numerics.arrays import as_float, derivatives, stored
@@ -42,10 +43,22 @@ class Nodes(NamedTuple):
     log_z: Complex[Array, " nodes"]
     #: The real part of the sum of weight * integrand is the probability.
     weight: Complex[Array, " nodes"]
-    #: With r = d log(integrand) / d log z, the sum of (check + r * check_slope) * integrand is the rule's
-    #: result for the derivative of a function that vanishes at both ends. So it is all quadrature error.
-    check: Complex[Array, " nodes"]
-    check_slope: Complex[Array, " nodes"]
+    #: With r = d log(integrand) / d log z, the real part of the sum of (check + r * check_slope) * integrand is the
+    #: rule's result for a derivative whose integral is 0. So it is all quadrature error. One such check can
+    #: vanish by chance, so there are two.
+    check: Complex[Array, "2 nodes"]
+    check_slope: Complex[Array, "2 nodes"]
+
+
+class Path(Protocol):
+    """The upper half of a path round the origin."""
+
+    @property
+    def shift(self) -> Any:
+        """log z where it leaves the real axis."""
+
+    def lay(self, rule: Float[Array, "_ nodes"], total_nodes: int | Array) -> Nodes:
+        """Some or all of the nodes and weights of a rule, moved on to the path."""
 
 
 class Contour(NamedTuple):
@@ -66,7 +79,7 @@ class Contour(NamedTuple):
         acceleration = self.scale * self.span**2 * jax.lax.complex(self.bend * (1 + rise), sinh)
         window, window_slope = 4 * t * (1 - t), 4 - 8 * t
         # Differentiation magnifies what a rule of n nodes cannot resolve by more than n.
-        check_weights = weights / (math.pi * total_nodes)
+        check_weights = weights / (math.pi * total_nodes) * np.array([[1], [-1j]])
         return Nodes(
             *_on_path(self.shift + path),
             weight=weights * velocity * (-1j / math.pi),
@@ -80,14 +93,6 @@ def _on_path(log_z: Complex[Array, " nodes"]) -> tuple[Complex[Array, " nodes"],
     cos, sin = cos_sin(log_z.imag / 2)
     z = stored(jnp.exp(log_z.real) * jax.lax.complex(1 - 2 * sin**2, 2 * sin * cos))
     return z, jnp.where(jnp.abs(log_z.real) < 0.5, log1p(z - 1), log_z)
-
-
-def unit_circle(variance: Float[Array, ""], radius: Float[Array, ""]) -> Contour:
-    """The path that many rows can share, its nodes drawn to the bump that a typical variance gives."""
-    distance = jnp.where(radius > 1, jnp.log(radius), jnp.inf)
-    scale = jax.lax.rsqrt(variance / 49 + 1 / (6 * distance) ** 2 + 0.01)
-    zero = jnp.zeros_like(scale)
-    return Contour(zero, scale, jnp.arcsinh(math.pi / scale), zero)
 
 
 def even_circle() -> Contour:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics.arrays import as_float, map_rows, with_slope
 from .._numerics.special import log1p
 from . import contour as contours
-from .contour import Contour, Generating
+from .contour import Contour, Generating, Path
 from .quadrature import gauss_legendre
 
 #: The relative error of a probability that the check allows.
@@ -40,19 +40,19 @@ class Integral(NamedTuple):
         """Each term carries a few roundings, and its phase x * u more where the integrand is wide."""
         return jnp.finfo(x.dtype).eps * self.mass * (2 + x * self.mass)
 
-    def certifies(self, x: Float[Array, ""], contour: Contour, tolerance: float) -> Bool[Array, ""]:
-        allowed = _allowed_error(x, contour, tolerance)
+    def certifies(self, x: Float[Array, ""], path: Path, tolerance: ArrayLike) -> Bool[Array, ""]:
+        allowed = _allowed_error(x, path, tolerance)
         return (self.error + self.rounding(x) < allowed * self.value) & jnp.isfinite(self.value)
 
-    def within_reach(self, x: Float[Array, ""], contour: Contour, tolerance: float) -> Bool[Array, ""]:
+    def within_reach(self, x: Float[Array, ""], path: Path, tolerance: ArrayLike) -> Bool[Array, ""]:
         """Whether the true value may stand clear of rounding, so that more nodes could certify it."""
-        return 2 * self.rounding(x) < _allowed_error(x, contour, tolerance) * (self.value + 10 * self.error)
+        return 2 * self.rounding(x) < _allowed_error(x, path, tolerance) * (self.value + 10 * self.error)
 
 
-def _allowed_error(x: Float[Array, ""], contour: Contour, tolerance: float) -> Float[Array, ""]:
+def _allowed_error(x: Float[Array, ""], path: Path, tolerance: ArrayLike) -> Float[Array, ""]:
     eps = jnp.finfo(x.dtype).eps
     # The exponent holds x * shift, so the log-probability has no digits beyond that number's last.
-    return jnp.maximum(tolerance, 2000 * eps) + 4 * eps * jnp.abs(x * contour.shift)
+    return jnp.maximum(tolerance, 2000 * eps) + 4 * eps * jnp.abs(x * path.shift)
 
 
 def _log_coefficient(
@@ -65,7 +65,7 @@ def _log_coefficient(
     integrand = jnp.exp(log_g - height - x * (rule.log_z - contour.shift))
     integral = Integral(
         value=jnp.sum(rule.weight * integrand).real,
-        error=jnp.abs(jnp.sum((rule.check + (rule.z * slope - x) * rule.check_slope) * integrand)),
+        error=jnp.abs(jnp.sum((rule.check + (rule.z * slope - x) * rule.check_slope) * integrand, axis=1).real).max(),
         mass=jnp.sum(jnp.abs(rule.weight * integrand)),
     )
     ok = jax.lax.stop_gradient(integral).certifies(x, contour, tolerance)

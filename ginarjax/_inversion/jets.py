@@ -60,6 +60,11 @@ def of(family: Family, z: Complex[Array, " nodes"], second_order: bool) -> Jet:
     return _joined(*_pieces(family, z, second_order))
 
 
+def of_nothing(z: Complex[Array, " nodes"]) -> Jet:
+    """The jet of a count that is always 0, and has no parameters."""
+    return _joined(jnp.zeros_like(z), jnp.zeros_like(z), [], [])
+
+
 def by_lag(thinning: Family, z: Complex[Array, " nodes"], second_order: bool) -> Jet:
     """At points [lags, nodes]."""
     return _joined(*jax.vmap(lambda one: _pieces(one, z, second_order), out_axes=-2)(thinning))

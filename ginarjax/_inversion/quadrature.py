@@ -1,18 +1,18 @@
-"""Gauss-Legendre rules on [0, 1], and the ladder of them that hard rows climb."""
+"""Quadrature rules, and the ladder of them that hard rows climb."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-PANEL = 24
 _LARGEST_SINGLE_RULE = 300
 
 
 @cache
 def gauss_legendre(nodes: int) -> Float[np.ndarray, "2 nodes"]:
-    """Nodes and weights. A large rule is several equal ones side by side, and may get a few more nodes."""
+    """Nodes and weights on [0, 1]. A large rule is several equal ones side by side, and may get a few more nodes."""
     if nodes > _LARGEST_SINGLE_RULE:
         pieces = -(-nodes // 192)
         t, weights = gauss_legendre(-(-nodes // pieces))
@@ -28,17 +28,28 @@ def gauss_legendre(nodes: int) -> Float[np.ndarray, "2 nodes"]:
     return np.stack([(1 + x) / 2, 1 / ((1 - x * x) * slope**2)]).astype(np.float64)
 
 
+def half_circle(nodes: int) -> Float[np.ndarray, "3 nodes"]:
+    """The trapezoid rule for an angle from 0 to pi: the cosine and sine of half of it, and weights that sum to 1.
+
+    With a node at each end, a narrow peak there is not missed.
+    """
+    sin = np.sin(np.linspace(0, np.pi / 2, nodes))
+    return np.stack([sin[::-1], sin, np.r_[0.5, np.ones(nodes - 2), 0.5] / (nodes - 1)])
+
+
 class Ladder(NamedTuple):
     """Rules of growing size cut into equal panels, so that one compiled loop can run any of them."""
 
-    panels: Float[np.ndarray, "panels 2 nodes"]
+    panels: Float[np.ndarray, "panels _ nodes"]
     first_panel: Int[np.ndarray, " levels+1"]
 
 
 @cache
-def ladder(sizes: tuple[int, ...]) -> Ladder:
-    # Repeating a node with no weight fills a rule's last panel.
-    rules = [gauss_legendre(size) for size in sizes]
-    filled = [np.hstack([rule, np.tile([[0.5], [0.0]], -rule.shape[1] % PANEL)]) for rule in rules]
-    panels = np.hstack(filled).reshape(2, -1, PANEL).swapaxes(0, 1)
-    return Ladder(panels, np.cumsum([0] + [rule.shape[1] for rule in filled]) // PANEL)
+def ladder(rule_of: Callable[[int], np.ndarray], sizes: tuple[int, ...], panel: int = 24) -> Ladder:
+    filled = []
+    for rule in map(rule_of, sizes):
+        # Copies of a node, with no weight, fill a rule's last panel.
+        filled.append(np.pad(rule, ((0, 0), (0, -rule.shape[1] % panel)), "edge"))
+        filled[-1][-1, rule.shape[1] :] = 0
+    panels = np.hstack(filled).reshape(len(filled[0]), -1, panel).swapaxes(0, 1)
+    return Ladder(panels, np.cumsum([0] + [rule.shape[1] for rule in filled]) // panel)

@@ -3,10 +3,9 @@
 log G is a weighted sum of small functions, one for each lag and one for the innovation. Autodiff takes the
 derivatives of those at each node. Every derivative of the probability is then the integral of the same
 integrand against a product of them, here called a feature. Rows that share a contour share the
-features too, so all the integrals are one matrix product. Rows lie on the last axis, which XLA vectorises.
+features too, so the integrals are matrix products. Rows lie on the last axis, which XLA vectorises.
 """
 
-import itertools
 import math
 from functools import reduce
 from typing import Any, NamedTuple
@@ -14,41 +13,39 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from .._numerics.arrays import as_float, stored
-from .._numerics.special import cos_sin, exp
+from .._numerics.special import cos_of_turns, exp2, log
 from . import convolution, jets
-from .contour import Contour, Nodes
+from .contour import Nodes, Path
 from .integral import Integral
 from .jets import Jet
 from .law import Law
-from .quadrature import PANEL, Ladder
+from .quadrature import Ladder
 
-#: Only real parts are integrated, so a complex integral takes two features.
-_PARTS = ((1,), (-1j,))
 _SHORT_SUM = 8
-#: Stacks of integrals, each keyed by the names and shapes of what it holds. One stack adds faster than many.
-Sums = dict[tuple[tuple[str, tuple[int, ...]], ...], Float[Array, "features rows"]]
+#: The real and the imaginary parts of a complex array.
+Parts = Float[Array, "2 nodes rows"]
+#: The integrals of the features, by name.
+Sums = dict[str, Float[Array, "*features rows"]]
 
 
 class Curvature(NamedTuple):
     """The second derivatives of a probability, divided by it. Linear, so rows can be summed unexpanded."""
 
-    #: The lower triangle among the thinning's parameters, but for the terms within one lag.
-    between_lags: Float[Array, "pairs *rows"]
+    #: The lower triangle, but for the second derivatives of each lag's own log pgf.
+    pairs: Float[Array, "pairs *rows"]
     within_lag: Float[Array, "each each lags *rows"]
-    mixed: Float[Array, "new each*lags *rows"]
-    new: Float[Array, "new new *rows"]
 
-    def matrix(self) -> Float[Array, "natural natural"]:
-        each, _, lags = self.within_lag.shape
-        row, column = np.indices((each * lags, each * lags))
+    def matrix(self) -> Float[Array, "natural natural *rows"]:
+        (each, _, lags, *rows), size = self.within_lag.shape, math.isqrt(2 * len(self.pairs))
+        row, column = np.indices((size, size))
         high, low = np.maximum(row, column), np.minimum(row, column)
-        blocks = (self.within_lag[..., None] * np.eye(lags)).transpose(0, 2, 1, 3).reshape(row.shape)
-        return jnp.block(
-            [[self.between_lags[high * (high + 1) // 2 + low] + blocks, self.mixed.T], [self.mixed, self.new]]
-        )
+        same_lag = np.eye(lags).reshape(lags, 1, lags, *[1] * len(rows))
+        blocks = (self.within_lag[:, None] * same_lag).reshape(each * lags, each * lags, *rows)
+        margins = [(0, size - each * lags)] * 2 + [(0, 0)] * len(rows)
+        return self.pairs[high * (high + 1) // 2 + low] + jnp.pad(blocks, margins)
 
 
 class RowDerivatives(NamedTuple):
@@ -62,18 +59,23 @@ class RowDerivatives(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The choices that are fixed at compilation."""
+    """How to integrate. All but the tolerance is fixed at compilation."""
 
     ladder: Ladder
-    tolerance: float
+    tolerance: Float[ArrayLike, ""]
     second_order: bool
     #: Whether every leaf of the innovation has a first axis over the rows.
     innovation_by_row: bool = False
 
 
-def _real_product(features: Complex[Array, "features nodes"], values: Complex[Array, "nodes rows"]) -> Array:
+def _integrate(features: Complex[Array, "*features nodes"], values: Parts) -> Float[Array, "*features rows"]:
     """The real part of features @ values."""
-    return features.real @ values.real - features.imag @ values.imag
+    parts = jnp.where(np.array([[True], [False]]), features.real[..., None, :], -features.imag[..., None, :])
+    return jnp.tensordot(parts, values, 2)
+
+
+def _times(factor: Complex[Array, "nodes rows"], values: Parts) -> Parts:
+    return factor.real * values + factor.imag * (np.array([-1, 1])[:, None, None] * values[::-1])
 
 
 def _combination(terms: Float[Array, "terms nodes"], counts: Float[Array, "terms rows"]) -> Float[Array, "nodes rows"]:
@@ -83,129 +85,93 @@ def _combination(terms: Float[Array, "terms nodes"], counts: Float[Array, "terms
     return reduce(jnp.add, (term[:, None] * count for term, count in zip(stored(terms), counts, strict=True)))
 
 
-def _project(features: dict[str, Array], integrand: Complex[Array, "nodes rows"]) -> Sums:
-    """The real part of the sum of feature * integrand over the nodes, for all features in one product."""
-    sums = _real_product(jnp.concatenate([feature.reshape(-1, PANEL) for feature in features.values()]), integrand)
-    return {tuple((name, feature.shape[:-1]) for name, feature in features.items()): sums}
-
-
-def _by_name(stacks: Sums) -> dict[str, Array]:
-    named = {}
-    for contents, stack in stacks.items():
-        start = 0
-        for name, shape in contents:
-            stop = start + math.prod(shape)
-            named[name], start = stack[start:stop].reshape(*shape, stack.shape[-1]), stop
-    return named
-
-
-def _lag_features(lags: Jet, nodes: Nodes) -> dict[str, Array]:
-    first = lags.first.reshape(-1, PANEL)
-    slopes = jnp.concatenate([lags.slope, -jnp.ones((1, PANEL))])
-    features = {
-        "value": nodes.weight,
-        "lag_check": (slopes * nodes.check_slope)[:, None] * np.array(_PARTS),
-        "lag_first": first * nodes.weight,
-    }
-    if lags.second is not None:
-        row, column = np.tril_indices(len(first))
-        features |= {"lag_pairs": features["lag_first"][row] * first[column], "within_lag": lags.second * nodes.weight}
+def _features(lags: Jet, new: Jet, nodes: Nodes) -> dict[str, Array]:
+    first = stored(jnp.concatenate([lags.first.reshape(-1, len(nodes.z)), new.first]))
+    slopes = stored(jnp.concatenate([lags.slope, -jnp.ones_like(nodes.z)[None], new.slope[None]]))
+    constant = (np.arange(len(slopes)) == len(slopes) - 1)[:, None, None]
+    checks = slopes[:, None] * nodes.check_slope + constant * nodes.check
+    features = {"value": nodes.weight, "checks": checks, "first": first * nodes.weight}
+    if lags.second is not None and new.second is not None:
+        (row, column), before = np.tril_indices(len(first)), (len(first) - len(new.first), 0)
+        pairs = first[row] * first[column] + jnp.pad(stored(new.second), (before, before, (0, 0)))[row, column]
+        features |= {"pairs": pairs * nodes.weight, "within_lag": lags.second * nodes.weight}
     return features
 
 
-def _with_shared_innovation(features: dict[str, Array], new: Jet, nodes: Nodes, integrand: Array) -> Sums:
-    features |= {
-        "new_check": (nodes.check + new.slope * nodes.check_slope) * np.array(_PARTS),
-        "new_first": new.first * nodes.weight,
-    }
-    if new.second is not None:
-        features["mixed_pairs"] = new.first[:, None] * features["lag_first"]
-        features["new_pairs"] = (new.first[:, None] * new.first + new.second) * nodes.weight
-    return _project(features, integrand)
+def _with_own_innovations(lags: Jet, new: Jet, nodes: Nodes, integrand: Parts) -> Sums:
+    """An innovation that differs by row has derivatives that multiply the integrand and not the features."""
+    features = _features(lags, jets.of_nothing(nodes.z), nodes)
+    sums = {name: _integrate(feature, integrand) for name, feature in features.items()}
+    sums["checks"] = sums["checks"].at[-1].add(_integrate(nodes.check_slope, _times(new.slope, integrand)))
+    basis = jnp.concatenate([nodes.weight[None], features["first"]])
+    for a, slope in enumerate(new.first):
+        along = _integrate(basis, _times(slope, integrand))
+        sums["first"] = jnp.concatenate([sums["first"], along[:1]])
+        if new.second is not None:
+            factors = (slope * new.first[b] + new.second[a, b] for b in range(a + 1))
+            among_new = [_integrate(basis[:1], _times(factor, integrand)) for factor in factors]
+            sums["pairs"] = jnp.concatenate([sums["pairs"], along[1:], *among_new])
+    return sums
 
 
-def _with_own_innovations(features: dict[str, Array], new: Jet, nodes: Nodes, integrand: Array) -> Sums:
-    """The innovation's derivatives differ by row, so they multiply the integrand and not the features."""
-    checked = nodes.check[:, None] + new.slope * nodes.check_slope[:, None]
-    basis = jnp.concatenate([nodes.weight[None], features["lag_first"]])
-    first = jnp.stack([_real_product(basis, slope * integrand) for slope in new.first])
-    own = {"new_check": _real_product(jnp.tile(np.array(_PARTS), PANEL), checked * integrand), "new_first": first[:, 0]}
-    if new.second is not None:
-        weighted, each = nodes.weight[:, None] * integrand, range(len(new.first))
-        pairs = {
-            (a, b): np.ones(PANEL) @ ((new.first[a] * new.first[b] + new.second[a, b]) * weighted).real
-            for a, b in itertools.combinations_with_replacement(each, 2)
-        }
-        own["mixed_pairs"] = first[:, 1:]
-        own["new_pairs"] = jnp.array([[pairs[min(a, b), max(a, b)] for a in each] for b in each])
-    stacks = {((name, sums.shape[:-1]),): sums.reshape(-1, sums.shape[-1]) for name, sums in own.items()}
-    return _project(features, integrand) | stacks
-
-
-def _panel(
-    law: Law, counts: Float[Array, "lags+1 rows"], nodes: Nodes, shift: Array, height: Array, plan: Plan
-) -> Sums:
+def _panel(law: Law, counts: Float[Array, "terms rows"], nodes: Nodes, shift: Any, height: Array, plan: Plan) -> Sums:
     lags = jets.by_lag(law.thinning, nodes.z, plan.second_order)
-    terms = jnp.concatenate([lags.value, (shift - nodes.log_z)[None]])
-    if plan.innovation_by_row:
-        new = jets.by_row(law.innovation, nodes.z, plan.second_order)
-        rest, with_innovation = new.value - height, _with_own_innovations
-    else:
-        new = jets.of(law.innovation, nodes.z, plan.second_order)
+    new = (jets.by_row if plan.innovation_by_row else jets.of)(law.innovation, nodes.z, plan.second_order)
+    terms, rest = jnp.concatenate([lags.value, (shift - nodes.log_z)[None]]), new.value - height
+    if not plan.innovation_by_row:
         # Left outside the sum, the innovation's term would be computed afresh for every row.
-        terms = jnp.concatenate([terms, (new.value - height)[None]])
-        counts = jnp.concatenate([counts, jnp.ones_like(counts[:1])])
-        rest, with_innovation = jnp.zeros((), terms.dtype), _with_shared_innovation
-    modulus = exp(_combination(terms.real, counts) + rest.real)
-    cos, sin = cos_sin(_combination(terms.imag, counts) + rest.imag)
-    sums = with_innovation(_lag_features(lags, nodes), new, nodes, jax.lax.complex(modulus * cos, modulus * sin))
-    return sums | {(("mass", ()),): jnp.abs(nodes.weight)[None] @ modulus}
+        terms, rest = jnp.concatenate([terms, rest[None]]), jnp.zeros((), terms.dtype)
+    counts = counts[: len(terms)]
+    modulus = exp2(_combination(terms.real / math.log(2), counts) + rest.real / math.log(2))
+    turns = _combination(terms.imag / math.tau, counts) + rest.imag / math.tau
+    integrand = modulus * cos_of_turns(turns - jnp.array([[[0]], [[0.25]]]))
+    if plan.innovation_by_row:
+        sums = _with_own_innovations(lags, new, nodes, integrand)
+    else:
+        sums = {name: _integrate(feature, integrand) for name, feature in _features(lags, new, nodes).items()}
+    return sums | {"mass": jnp.abs(nodes.weight) @ modulus}
 
 
 def by_quadrature(
-    law: Law,
-    x: Float[Array, " rows"],
-    contour: Contour,
-    height: Float[Array, ""] | float,
-    level: Int[Array, ""],
-    plan: Plan,
+    law: Law, x: Float[Array, " rows"], path: Path, height: Float[Array, ""] | float, level: Int[Array, ""], plan: Plan
 ) -> RowDerivatives:
     """Rows that share their thinning, by the rule at `level` of the ladder.
 
-    `law.sizes` has shape [lags, rows]. `height` is about log G where the contour starts.
+    `law.sizes` has shape [lags, rows]. `height` is about log G where the path starts.
     """
     begin, end = jax.lax.dynamic_slice(jnp.array(plan.ladder.first_panel.tolist()), (level,), (2,))
-    counts = jnp.concatenate([law.sizes, x[None]])
+    # How often each lag's log pgf, -log z and the innovation's log pgf enter the exponent.
+    counts = jnp.concatenate([law.sizes, x[None], jnp.ones_like(x)[None]])
 
     @jax.jit
     def panel(index: Array) -> Sums:
-        nodes = contour.lay(as_float(plan.ladder.panels)[index], PANEL * (end - begin))
-        return _panel(law, counts, nodes, contour.shift, as_float(height), plan)
+        # Each derivative traces the pgf anew. Were parts of the copies moved out of the loop, XLA could not merge them.
+        index, families = jax.lax.optimization_barrier((index, (law.thinning, law.innovation)))
+        rule = as_float(plan.ladder.panels)[index]
+        nodes = path.lay(rule, rule.shape[1] * (end - begin))
+        return _panel(law.of(families), counts, nodes, path.shift, as_float(height), plan)
 
     zeros = jax.tree.map(jnp.zeros_like, panel.eval_shape(begin))
-    sums = _by_name(jax.lax.fori_loop(begin, end, lambda index, sums: jax.tree.map(jnp.add, sums, panel(index)), zeros))
+    sums = jax.lax.fori_loop(begin, end, lambda index, sums: jax.tree.map(jnp.add, sums, panel(index)), zeros)
 
-    check = sums["new_check"] + (counts[:, None] * sums["lag_check"]).sum(0)
-    integral = Integral(sums["value"], jnp.sqrt(check[0] ** 2 + check[1] ** 2), sums["mass"])
-    ok = integral.certifies(x, contour, plan.tolerance)
+    check = jnp.abs((counts[:, None] * sums["checks"]).sum(0))
+    integral = Integral(sums["value"], jnp.maximum(*check), sums["mass"])
+    ok = integral.certifies(x, path, plan.tolerance)
     value = jnp.where(ok, integral.value, 1)
 
     def relative(derivative: Array) -> Array:
         return jnp.where(ok, derivative * (1 / value), 0)
 
     sizes = jnp.tile(law.sizes, (len(jax.tree.leaves(law.thinning)), 1))
-    score = relative(jnp.concatenate([sizes * sums["lag_first"], sums["new_first"]]))
+    sizes = jnp.pad(sizes, ((0, len(sums["first"]) - len(sizes)), (0, 0)), constant_values=1)
     curvature = None
     if plan.second_order:
         row, column = np.tril_indices(len(sizes))
-        blocks = (
-            sizes[row] * sizes[column] * sums["lag_pairs"],
-            law.sizes * sums["within_lag"],
-            sizes * sums["mixed_pairs"],
-        )
-        curvature = Curvature(*map(relative, (*blocks, sums["new_pairs"])))
-    log_prob = jnp.where(ok, height - x * contour.shift + jnp.log(value), 0)
-    return RowDerivatives(log_prob, score, curvature, ok, ~ok & integral.within_reach(x, contour, plan.tolerance))
+        pairs = sizes[row] * sizes[column] * sums["pairs"]
+        curvature = Curvature(relative(pairs), relative(law.sizes * sums["within_lag"]))
+    log_prob = jnp.where(ok, height - x * path.shift + log(value), 0)
+    wants_nodes = ~ok & integral.within_reach(x, path, plan.tolerance)
+    return RowDerivatives(log_prob, relative(sizes * sums["first"]), curvature, ok, wants_nodes)
 
 
 def one_by_quadrature(law: Law, x: Float[Array, ""], *how: Any) -> RowDerivatives:
@@ -229,9 +195,8 @@ def by_convolution(law: Law, x: Float[Array, ""], counts: int, second_order: boo
     if second_order:
         hessian, (value, score, ok) = jax.jacfwd(score_of, has_aux=True)(vector)
         each = len(jax.tree.leaves(law.thinning))
-        full, split = hessian + jnp.outer(score, score), each * len(law.sizes)
-        within_lag = jnp.zeros((each, each, len(law.sizes)))
-        curvature = Curvature(full[np.tril_indices(split)], within_lag, full[split:, :split], full[split:, split:])
+        pairs = (hessian + jnp.outer(score, score))[np.tril_indices(len(vector))]
+        curvature = Curvature(pairs, jnp.zeros((each, each, len(law.sizes))))
     else:
         _, (value, score, ok) = score_of(vector)
     score, curvature = jax.tree.map(lambda leaf: jnp.where(ok & jnp.isfinite(value), leaf, 0), (score, curvature))

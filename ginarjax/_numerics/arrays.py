@@ -32,10 +32,11 @@ def stored(value: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """The same value, computed once and kept in memory.
 
     XLA recomputes any chain of cheap operations, however long, in each place that reads it. It never repeats a
-    division, and it cannot see that this one is by 1.
+    division, and only its last stage sees that this one is by 1 and drops it.
     """
-    one = jax.lax.optimization_barrier(np.ones((), value.real.dtype))
-    return jax.lax.complex(value.real / one, value.imag / one) if jnp.iscomplexobj(value) else value / one
+    if jnp.iscomplexobj(value):
+        return jax.lax.complex(stored(value.real), stored(value.imag))
+    return value / (1 + (value > np.inf).astype(value.dtype))
 
 
 def select(condition: Bool[Array, ""], when_true: PyTree, when_false: PyTree) -> PyTree:
@@ -56,6 +57,16 @@ def map_rows(function: Callable[..., PyTree], *rows: PyTree, block: int) -> PyTr
     index = jnp.minimum(jnp.arange(-(-count // block) * block), count - 1).reshape(-1, block)
     blocks = jax.lax.map(jax.checkpoint(lambda part: jax.vmap(function)(*part)), take(rows, index))
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], blocks)
+
+
+def in_blocks(function: Callable[[np.ndarray, int], PyTree], members: np.ndarray, block: int) -> PyTree:
+    """function(some, count) for whole blocks of members, joined in NumPy. Past `count`, a block repeats members."""
+    found = []
+    for start in range(0, len(members), block):
+        some = members[start : start + block]
+        leaves, structure = jax.tree.flatten(function(np.resize(some, block), len(some)))
+        found.append([np.asarray(leaf)[: len(some)] for leaf in leaves])
+    return jax.tree.unflatten(structure, [np.concatenate(parts) for parts in zip(*found, strict=True)])
 
 
 def with_slope(function: Callable[[Array], PyTree], x: Array) -> tuple[PyTree, PyTree]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact
 from .arrays import stored
 
 _SINE_OF_TURNS = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-_EXPONENTIAL = [1 / math.factorial(k) for k in range(14)]
+_POWER_OF_TWO = [math.log(2) ** k / math.factorial(k) for k in range(14)]
 _SERIES_RADIUS, _SERIES_TERMS = 0.03, 10
 
 
@@ -24,29 +24,35 @@ def polynomial(coefficients: Sequence[float], x: Inexact[Array, "*shape"]) -> In
     return total
 
 
+def _in_halves(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The polynomial as its even and odd parts, which a processor can work on side by side."""
+    return polynomial(coefficients[::2], x * x) + x * polynomial(coefficients[1::2], x * x)
+
+
+@jax.jit
+def exp2(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """2 ** x by a polynomial, quicker than XLA's. It has no derivative."""
+    info = jnp.finfo(x.dtype)
+    x = jnp.clip(x, info.minexp - 1, info.maxexp)
+    power = jnp.round(x)
+    bits = jax.lax.bitcast_convert_type(power + (2.0**info.nmant + info.maxexp - 1), f"int{info.bits}")
+    return stored(_in_halves(_POWER_OF_TWO, x - power) * jax.lax.bitcast_convert_type(bits << info.nmant, x.dtype))
+
+
+@jax.jit
+def cos_of_turns(turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """cos(2 pi turns) by a polynomial, which XLA vectorises where it calls its own cosine one number at a time."""
+    to_quarter = 0.25 - jnp.abs(turns - jnp.round(turns))
+    return to_quarter * _in_halves(_SINE_OF_TURNS, to_quarter * to_quarter)
+
+
 @jax.jit
 def cos_sin(angle: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """Cosine and sine by a polynomial, which XLA vectorises where it calls its own one at a time."""
+    """The cosine, and a sine that keeps its relative accuracy near 0."""
     turns = angle / math.tau
     turns = turns - jnp.round(turns)
-    to_quarter = 0.25 - jnp.abs(turns)
-    folded = jnp.where(to_quarter < 0, jnp.copysign(0.5, turns) - turns, turns)
-    return (
-        to_quarter * polynomial(_SINE_OF_TURNS, to_quarter * to_quarter),
-        folded * polynomial(_SINE_OF_TURNS, folded * folded),
-    )
-
-
-@jax.jit
-def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """exp(x) by a polynomial, quicker than XLA's. It has no derivative, and stops at the least normal number."""
-    info = jnp.finfo(x.dtype)
-    x = jnp.clip(x, info.minexp * math.log(2), info.maxexp * math.log(2))
-    power = jnp.round(x / math.log(2))
-    # The first part of log 2 is short, so its product with the power is exact.
-    rest = (x - power * 0.693359375) + power * 2.1219444005469058e-4
-    bits = jax.lax.bitcast_convert_type(power + (2.0**info.nmant + info.maxexp - 1), f"int{info.bits}")
-    return stored(polynomial(_EXPONENTIAL, rest) * jax.lax.bitcast_convert_type(bits << info.nmant, x.dtype))
+    folded = jnp.where(jnp.abs(turns) > 0.25, jnp.copysign(0.5, turns) - turns, turns)
+    return cos_of_turns(turns), folded * polynomial(_SINE_OF_TURNS, folded * folded)
 
 
 def _odd_series(t: Float[Array, "*shape"], sign: int) -> Float[Array, "*shape"]:
@@ -54,15 +60,20 @@ def _odd_series(t: Float[Array, "*shape"], sign: int) -> Float[Array, "*shape"]:
     return t * polynomial([sign**k / (2 * k + 1) for k in range(11)], t * t)
 
 
-def _log_modulus(real: Float[Array, "*shape"], imag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """log |1 + y|. The square's exponent is read from its bits, and a series takes the rest."""
-    squared, info = (1 + real) ** 2 + imag**2, jnp.finfo(real.dtype)
-    bits = jax.lax.bitcast_convert_type(squared, f"int{info.bits}")
-    exponent = (bits - np.sqrt(0.5).astype(real.dtype).view(bits.dtype)) >> info.nmant
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), real.dtype)
-    excess = jnp.where(exponent == 0, real * (2 + real) + imag**2, mantissa - 1)
-    value = exponent.astype(np.int32).astype(real.dtype) * (math.log(2) / 2) + _odd_series(excess / (2 + excess), 1)
-    return jnp.where(squared == 0, -jnp.inf, jnp.where(squared < jnp.inf, value, squared))
+def _half_log(x: Float[Array, "*shape"], less_one: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(x) / 2, given x - 1 as well. The exponent is read from the bits of x, and a series takes the rest."""
+    info = jnp.finfo(x.dtype)
+    bits = jax.lax.bitcast_convert_type(x, f"int{info.bits}")
+    exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(bits.dtype)) >> info.nmant
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    excess = jnp.where(exponent == 0, less_one, mantissa - 1)
+    value = exponent.astype(np.int32).astype(x.dtype) * (math.log(2) / 2) + _odd_series(excess / (2 + excess), 1)
+    return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, value, x))
+
+
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm of positive numbers, in operations that vectorise. It has no derivative."""
+    return 2 * _half_log(x, x - 1)
 
 
 def _angle(real: Float[Array, "*shape"], imag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -95,7 +106,8 @@ def log1p(y: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """log(1 + y), accurate for complex y near 0 and near -1 alike, in operations that vectorise."""
     if not jnp.iscomplexobj(y):
         return jnp.log1p(y)
-    return stored(jax.lax.complex(_log_modulus(y.real, y.imag), _angle(1 + y.real, y.imag)))
+    log_modulus = _half_log((1 + y.real) ** 2 + y.imag**2, y.real * (2 + y.real) + y.imag**2)
+    return stored(jax.lax.complex(log_modulus, _angle(1 + y.real, y.imag)))
 
 
 log1p.defjvps(lambda tangent, _, y: tangent * reciprocal(1 + y))

@@ -38,7 +38,7 @@ def approach(
 
     def step(state: _State) -> _State:
         trial = region.project(state.point + state.fraction * state.direction, near=state.point)
-        found = objective(trial, state.local.notes)
+        found = objective(trial, state.local.notes, jnp.asarray(False))
         slope = state.local.gradient @ (trial - state.point)
         accepted = (state.evaluations == 0) | ((slope < 0) & sufficient(found.value, state.local.value, slope))
 

@@ -1,6 +1,6 @@
 """Small linear systems.
 
-LAPACK is called once for each matrix of a batch, which costs more than the arithmetic at these sizes.
+A library is called once for each matrix of a batch, which costs more than the arithmetic at these sizes.
 Elimination in plain array operations vectorises over the batch, and its pivots say which unknown is at fault.
 """
 
@@ -8,10 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+_FEW = 8
+
 
 def negligible(dtype: jnp.dtype) -> float:
     """The pivot of a scaled matrix below which an unknown counts as a combination of the others."""
     return float(jnp.finfo(dtype).eps) ** 0.66
+
+
+def congruent(matrix: Float[Array, "*stack n n"], basis: Float[Array, "n m"]) -> Float[Array, "*stack m m"]:
+    """basis.T @ matrix @ basis."""
+    if len(basis) > _FEW:
+        return basis.T @ matrix @ basis
+    half = (matrix[..., None] * basis).sum(-2)
+    return (basis[:, :, None] * half[..., None, :]).sum(-3)
 
 
 def eliminate(

@@ -13,6 +13,8 @@ from .linear import eliminate, restricted, unit_scale
 from .region import Region, minimise_quadratic
 
 _SHORTEST_STEP = 1e-12
+#: A step that promises this much, a third of a standard error, will not be the last.
+_FAR = 0.1
 
 
 class Stop(enum.IntEnum):
@@ -31,9 +33,12 @@ class Local(NamedTuple):
     hessian: Float[Array, "k k"] | None
     #: Anything else that the objective found. It gets this back at its next call.
     notes: PyTree = None
+    #: Whether it took up the offer to be right to a few digits only. No search ends on such a point.
+    rough: Bool[Array, ""] | bool = False
 
 
-Objective = Callable[[Float[Array, " k"], PyTree], Local]
+#: Called with a point, its earlier notes, and whether a rough answer will do.
+Objective = Callable[[Float[Array, " k"], PyTree, Bool[Array, ""]], Local]
 
 
 class Minimum(NamedTuple):
@@ -98,10 +103,12 @@ def minimise(
     def step(state: _State) -> _State:
         move = state.target - state.point
         trial = jnp.where(state.fraction == 1, state.target, state.point + state.fraction * move)
-        found = objective(trial, state.local.notes)
-        first = state.evaluations == 0
+        first, slope = state.evaluations == 0, state.fraction * _slope(state)
+        found = objective(trial, state.local.notes, first | (state.local.rough & (slope < -_FAR)))
         defined = ~jnp.isnan(found.value + found.gradient.sum() + jnp.sum(jnp.asarray(found.hessian)))
-        accepted = defined & sufficient(found.value, state.local.value, state.fraction * _slope(state))
+        # The first exact value has only a rough one to be compared with.
+        allowance = jnp.where(found.rough, 0, 1.0 * state.local.rough)
+        accepted = defined & sufficient(found.value, state.local.value + allowance, slope)
         found = found._replace(value=jnp.where(defined, found.value, jnp.nan))
         point, local = select(accepted | first, (trial, found), (state.point, state.local))
 
@@ -116,7 +123,7 @@ def minimise(
 
     def stop(state: _State) -> Array:
         undefined = ~jnp.isfinite(state.local.value) | (state.undefined > max_undefined)
-        stationary = jnp.abs(_slope(state)) < small
+        stationary = (jnp.abs(_slope(state)) < small) & ~state.local.rough
         stalled = state.fraction < _SHORTEST_STEP
         return jnp.select([undefined, stationary, stalled], [Stop.UNDEFINED, Stop.STATIONARY, Stop.STALLED], 1)
 
@@ -124,7 +131,8 @@ def minimise(
         return (state.evaluations == 0) | ((stop(state) == Stop.STEP_LIMIT) & (state.evaluations < max_evaluations))
 
     start, zero = region.project(start), jnp.zeros((), int)
-    blank = Local(jnp.zeros_like(start[0]), jnp.zeros_like(start), jnp.zeros_like(jnp.outer(start, start)), notes)
+    zeros = jnp.zeros_like(start)
+    blank = Local(zeros[0], zeros, jnp.outer(zeros, zeros), notes, jnp.asarray(False))
     state = _State(start, blank, start, jnp.ones_like(start[0]), jnp.zeros(len(start), bool), zero, zero)
     state = jax.lax.while_loop(unfinished, step, state)
     # The last step is too short to need a check, and it doubles the digits.
