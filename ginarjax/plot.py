@@ -11,7 +11,7 @@ from ._analysis.result import FitResult
 from ._analysis.summary import title
 from ._model.checks import check_whole
 from ._tables.calendar import label
-from ._tables.parquet import optional
+from ._tables.notices import optional
 from ._tables.series import Timing, one_series
 from ._tables.values import Covariates
 

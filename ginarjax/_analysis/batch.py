@@ -9,16 +9,16 @@ import pandas as pd
 
 from .._engine.batching import Fits, log_likelihoods
 from .._engine.specification import Specification
-from .._estimation.estimate import STATUS_OF, STATUSES, Outcome
+from .._estimation.estimate import Outcome
 from .._model.checks import check_whole
 from .._model.forecasts import MOST_STEPS
 from .._tables.future import future_covariates
+from .._tables.notices import warn
 from .._tables.panel import Panel
 from .._tables.panels import LongNames
-from .._tables.series import warn
 from .._tables.values import Covariates
 from . import distributions, panel_forecast, storage
-from .fitted import explain, information_criterion, standard_errors
+from .fitted import explain, information_criterion, standard_errors, status_of
 from .result import FitResult
 from .summary import title
 
@@ -72,9 +72,7 @@ class BatchResult:
 
     @property
     def status(self) -> pd.Series:
-        return self._series(
-            np.array(STATUSES, dtype=object)[np.array(STATUS_OF)[self._fits.estimate.outcome]], "status"
-        )
+        return self._series(status_of(self._fits.estimate.outcome), "status")
 
     @property
     def converged(self) -> pd.Series:
@@ -90,19 +88,9 @@ class BatchResult:
 
     def to_frame(self) -> pd.DataFrame:
         """Everything above in one table; standard errors are the columns that end in `_se`."""
-        parts = [
-            self.status,
-            self.params,
-            self.bse.add_suffix("_se"),
-            self.llf,
-            self.aic,
-            self.bic,
-            self.nobs,
-            self.message,
-        ]
-        return pd.concat([part.reset_index(drop=True) for part in parts], axis=1).set_axis(
-            self._panel.ids.rename(self._names.id_col)
-        )
+        parts = [self.status, self.params, self.bse.add_suffix("_se"), self.llf, self.aic, self.bic, self.nobs]
+        table = pd.concat([part.reset_index(drop=True) for part in (*parts, self.message)], axis=1)
+        return table.set_axis(self._panel.ids.rename(self._names.id_col))
 
     def forecast(
         self,
@@ -135,9 +123,8 @@ class BatchResult:
 
         found, reasons = panel_forecast.summarised(self._spec, panel, fits, exog, summaries, total)
         keys = {self._names.id_col: panel.ids.repeat(steps), self._names.time_col: panel.future(steps)}
-        return pd.DataFrame(
-            keys | {name: values.ravel().astype(float if reasons else int) for name, values in found.items()}
-        ), reasons
+        values = {name: column.ravel().astype(float if reasons else int) for name, column in found.items()}
+        return pd.DataFrame(keys | values), reasons
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `gj.load` opens."""

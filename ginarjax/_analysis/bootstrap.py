@@ -10,8 +10,8 @@ from .._engine.sampling import continue_paths
 from .._estimation.estimate import Outcome
 from .._model.checks import check_whole
 from .._model.ginar import GINAR
+from .._tables.notices import warn
 from .._tables.panel import Panel
-from .._tables.series import warn
 from .fitted import Fitted
 
 

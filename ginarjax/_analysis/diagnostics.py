@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._model.checks import check_choice, check_whole
+from .._model.checks import check_choice, check_probability, check_whole
 from . import distributions
 from .hypotheses import TestResult
-from .intervals import check_probability
 from .one_step import OneStep
 
 

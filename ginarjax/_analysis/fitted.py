@@ -46,6 +46,11 @@ def explain(spec: Specification, fits: Fits, i: int) -> str:
     return fits.reasons.get(i) or _CAUSES.get(outcome, "")
 
 
+def status_of(outcome: Any) -> Any:
+    """The name of an outcome's status, or an array of them."""
+    return np.array(STATUSES, dtype=object)[np.take(STATUS_OF, outcome)]
+
+
 def has_model(estimate: Any) -> np.ndarray:
     """Whether each estimate is a point of the parameter space."""
     return np.isfinite(estimate.theta).all(axis=-1) & (estimate.marks != Mark.OUTSIDE).all(axis=-1)
@@ -105,7 +110,7 @@ class Fitted:
 
     @property
     def status(self) -> str:
-        return STATUSES[STATUS_OF[self._estimate.outcome]]
+        return status_of(self._estimate.outcome)
 
     @property
     def converged(self) -> bool:

@@ -11,8 +11,9 @@ from .._engine.specification import Options
 from .._estimation.estimate import Outcome
 from .._model.checks import check_whole
 from .._model.ginar import GINAR
+from .._tables.notices import warn
 from .._tables.panels import LongNames
-from .._tables.series import Timing, one_series, warn
+from .._tables.series import Timing, one_series
 from .._tables.values import Covariates
 from . import storage, streaming
 from .batch import BatchResult

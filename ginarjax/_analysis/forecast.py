@@ -16,13 +16,13 @@ from .._engine.forecasting import Origins
 from .._engine.sampling import continue_paths
 from .._estimation.estimate import Outcome
 from .._estimation.layout import Layout
-from .._model.checks import check_choice, check_whole
+from .._model.checks import check_choice, check_probability, check_whole
 from .._model.forecasts import MOST_STEPS, SMALLEST_SUPPORT
 from .._numerics.arrays import bucket
 from .._tables.values import Covariates, position
 from . import bootstrap, distributions
 from .fitted import Fitted
-from .intervals import check_probability, normal_quantile
+from .intervals import normal_quantile
 from .origin import origin_of
 
 
@@ -66,11 +66,8 @@ class Future:
     def slopes(self, counts: int, total: bool) -> Float[np.ndarray, "steps counts k"]:
         if not self.fit.converged:
             raise ValueError(f"this interval needs standard errors: {self.fit.message}")
-        layout, theta, support = (
-            Layout.of(self.fit.model),
-            self.fit._estimate.theta,
-            bucket(counts + 1, SMALLEST_SUPPORT),
-        )
+        layout, theta = Layout.of(self.fit.model), self.fit._estimate.theta
+        support = bucket(counts + 1, SMALLEST_SUPPORT)
         with jax.enable_x64(True):
             each = (
                 forecasting.slopes(layout, Origins(theta, past, self.covariates), support, total, self.skip)

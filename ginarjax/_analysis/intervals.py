@@ -11,16 +11,11 @@ from jaxtyping import Float
 
 from .._engine.batching import fit_panel
 from .._estimation.estimate import Outcome
-from .._model.checks import check_choice
+from .._model.checks import check_choice, check_probability
 from . import bootstrap
 from .fitted import Fitted
 
 _PROFILE_ROUNDS = 60
-
-
-def check_probability(argument: str, value: Any) -> None:
-    if not isinstance(value, int | float | np.number) or not 0 < value < 1:
-        raise ValueError(f"{argument} must lie strictly between 0 and 1, not {value!r}")
 
 
 def normal_quantile(alpha: float) -> float:
@@ -79,9 +74,8 @@ def _profile(fit: Fitted, z: float) -> Float[np.ndarray, "k 2"]:
         root[open_] = np.sqrt(2 * np.maximum(drop, 0))
         inside = root < z
         unbounded = inside & ((distance >= room) | (distance > 1e4 * scale))
-        ends[open_] = np.where(unbounded, limit, np.where(np.abs(root - z) < 1e-6, centre + side * distance, np.nan))[
-            open_
-        ]
+        reached = np.where(np.abs(root - z) < 1e-6, centre + side * distance, np.nan)
+        ends[open_] = np.where(unbounded, limit, reached)[open_]
         inner, inner_root = np.where(inside, distance, inner), np.where(inside, root, inner_root)
         outer, outer_root = np.where(inside, outer, distance), np.where(inside, outer_root, root)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -11,7 +11,7 @@ from .._engine.forecasting import Origins
 from .._estimation.layout import Layout, flatten
 from .._model.forecasts import MOST_STEPS
 from .._model.ginar import GINAR
-from .._tables.series import warn
+from .._tables.notices import warn
 from .fitted import Fitted
 
 _MOST_PASTS = 4096

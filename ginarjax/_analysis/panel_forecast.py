@@ -12,15 +12,14 @@ from .._engine import forecasting
 from .._engine.batching import Fits, by_layout, covariates_of, fit_panel, progress_bar
 from .._engine.forecasting import Origins
 from .._engine.specification import Specification
-from .._estimation.estimate import STATUS_OF, STATUSES, Outcome
-from .._model.checks import check_whole
+from .._estimation.estimate import Outcome
+from .._model.checks import check_probability, check_whole
 from .._model.forecasts import MOST_STEPS
 from .._tables.panel import Panel
 from .._tables.values import Covariates
 from . import distributions
-from .fitted import Fitted, explain, has_model
+from .fitted import Fitted, explain, has_model, status_of
 from .forecast import Forecast, Future, get_forecast
-from .intervals import check_probability
 
 _SERIES_AT_ONCE = 16_384
 Summaries = Callable[[np.ndarray, np.ndarray, np.ndarray], dict[str, np.ndarray]]
@@ -56,7 +55,7 @@ def _groups(
         except ValueError as error:
             yield np.array([i]), str(error)
     members, past = members[plain], past[plain]
-    for layout, same in by_layout(spec.model, panel.select(members).largest()):
+    for layout, same in by_layout(spec, len(members), panel.select(members).largest):
         some = members[same]
         origins = Origins(
             estimate.theta[some], past[same], covariates_of(spec.model, exog[some], panel.length[some] + 1)
@@ -119,7 +118,7 @@ def backtest(fit: Fitted, steps: int, origins: int | None, every: int, alpha: fl
         "time": times[ahead.ravel()],
         "step": np.tile(np.arange(1, steps + 1), origins),
     }
-    status = np.array(STATUSES)[np.array(STATUS_OF)[fits.estimate.outcome]]
+    status = status_of(fits.estimate.outcome)
     table = pd.DataFrame(columns | {"y": actual.ravel()} | {name: values.ravel() for name, values in found.items()})
     return table.assign(
         status=status.repeat(steps), message=np.repeat([reasons.get(i, "") for i in range(origins)], steps)

@@ -12,8 +12,9 @@ from .._engine.batching import fit_panel
 from .._engine.specification import Options, name_of
 from .._estimation.estimate import Outcome
 from .._model.checks import as_lags, check_choice
+from .._tables.notices import warn
 from .._tables.panels import LongNames, as_panel
-from .._tables.series import Timing, one_series, warn
+from .._tables.series import Timing, one_series
 from .._tables.values import Covariates, to_pandas
 from .batch import BatchResult, announce_failures, position_of
 from .result import FitResult

@@ -14,9 +14,10 @@ import pandas as pd
 from .._engine.batching import Fits, fit_panel, progress_bar
 from .._engine.specification import Options, Specification
 from .._tables import parquet
+from .._tables.notices import warn
 from .._tables.panel import Panel
 from .._tables.panels import LongNames, as_panel
-from .._tables.series import Timing, warn
+from .._tables.series import Timing
 from .._tables.values import Covariates
 from .checkpoints import Checkpoints, fingerprint
 
@@ -112,13 +113,8 @@ def run(job: Job, data: Any, progress: bool, checkpoint: str | os.PathLike[str] 
         job = job._replace(options=job.options.settled_by(whole))
         sources, total, contents = _split(whole, at_least=8), len(whole), [fingerprint(whole)]
 
-    saved = (
-        None
-        if checkpoint is None
-        else Checkpoints(
-            Path(checkpoint), job.options, [job.timing, job.names, job.covariates if not whole else None], contents
-        )
-    )
+    reading = [job.timing, job.names, job.covariates if not whole else None]
+    saved = None if checkpoint is None else Checkpoints(Path(checkpoint), job.options, reading, contents)
     parts = []
     with progress_bar(total, "series", progress) as bar:
         for part in _parts(job, sources, saved, client):

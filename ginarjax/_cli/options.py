@@ -116,6 +116,11 @@ OUTPUT = together(
     option("--csv", "as_csv", is_flag=True, help="Print CSV."),
     option("--output", "-o", type=PATH, callback=_target, help="Write a .csv, .tsv, .json, .parquet or .xlsx file."),
 )
+HORIZON = together(
+    option("--steps", type=int, default=12, show_default=True),
+    option("--level", default="80,95", show_default=True, callback=numbers(float), help="The intervals' percentages."),
+    option("--future", type=click.Path(exists=True), help="A file with the covariates of each step."),
+)
 PLOT = option("--plot", type=PATH, help="Save a picture, such as chart.png.")
 
 
@@ -139,6 +144,16 @@ def covariate_arguments(given: dict[str, Any], table: pd.DataFrame | None) -> di
     """`exog` and `exposure` from the table's columns, or without a table as their names."""
     named = {"exog": list(given["exog"]), "exposure": given["exposure"]}
     return {argument: names if table is None else table[names] for argument, names in named.items() if names}
+
+
+def shared_future(given: dict[str, Any], future: Reader) -> dict[str, Any]:
+    """The covariate arguments from a file with one row for each step."""
+    return covariate_arguments(given, future.in_time(pd.DataFrame(future.covariates()), []))
+
+
+def parts_folder(given: dict[str, Any]) -> Path | None:
+    """Where a run with --output keeps its finished parts, unless --checkpoint says otherwise."""
+    return given["checkpoint"] or (given["output"] and given["output"].with_name(f"{given['output'].name}.parts"))
 
 
 def model_arguments(given: dict[str, Any]) -> dict[str, Any]:

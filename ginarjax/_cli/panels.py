@@ -13,7 +13,7 @@ from .._analysis.fitting import fit_batch
 from .._files import writer
 from .._model.checks import check_whole
 from .._model.forecasts import MOST_STEPS
-from .._tables.parquet import optional
+from .._tables.notices import optional
 from . import options
 from .options import option
 
@@ -22,9 +22,8 @@ def read_panel(given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """The panel in FILE, and the arguments that say how to take it."""
     if Path(given["file"]).is_dir():
         names = {"id_col": given["id_column"], "time_col": given["time_column"], "target_col": given["column"]}
-        return Path(given["file"]), {key: name for key, name in names.items() if name} | options.covariate_arguments(
-            given, None
-        )
+        named = {key: name for key, name in names.items() if name}
+        return Path(given["file"]), named | options.covariate_arguments(given, None)
     reader = options.reader(given)
     if (id_column := reader.id_column()) is not None:
         return reader.long(id_column), options.covariate_arguments(given, None)
@@ -38,9 +37,9 @@ def _future(given: dict[str, Any], names: Any) -> dict[str, Any]:
     if not given["future"]:
         return {}
     reader = options.reader(given, given["future"])
-    table = pd.DataFrame(reader.covariates())
     if (id_column := reader.id_column()) is None:
-        return options.covariate_arguments(given, reader.in_time(table, []))
+        return options.shared_future(given, reader)
+    table = pd.DataFrame(reader.covariates())
     keys = {
         names.id_col: reader.table[id_column].to_numpy(),
         names.time_col: reader.times(reader.time_columns or [reader.find("ds", "--time-column")]),
@@ -64,11 +63,7 @@ def _future(given: dict[str, Any], names: Any) -> dict[str, Any]:
 @option("--scheduler", metavar="ADDRESS", help="Fit on the workers of this Dask scheduler.")
 @option("--memory", type=click.IntRange(1), default=256, show_default=True, help="The working memory, in megabytes.")
 @options.table_target("--forecasts", help="Also write forecasts to this file.")
-@option("--steps", type=int, default=12, show_default=True)
-@option(
-    "--level", default="80,95", show_default=True, callback=options.numbers(float), help="The intervals' percentages."
-)
-@option("--future", type=click.Path(exists=True), help="A file with the covariates of each step.")
+@options.HORIZON
 @options.FILE
 def batch(**given: Any) -> None:
     """Fit every series in FILE: a wide or long table, or a folder of Parquet files.
@@ -80,8 +75,7 @@ def batch(**given: Any) -> None:
     if given["forecasts"] and (given["exog"] or given["exposure"]) and not given["future"]:
         raise ValueError("forecasts need the future covariates; pass a file of them as --future")
     data, arguments = read_panel(given)
-    passing = given["output"].with_name(f"{given['output'].name}.parts") if given["output"] else None
-    checkpoint = given["checkpoint"] or passing
+    checkpoint = options.parts_folder(given)
     cluster = (
         optional("distributed", "dask").Client(given["scheduler"]) if given["scheduler"] else contextlib.nullcontext()
     )
@@ -95,6 +89,6 @@ def batch(**given: Any) -> None:
         writer.write(
             result.forecast(given["steps"], given["level"], **_future(given, result._names)), given["forecasts"]
         )
-    if passing is not None and not given["checkpoint"]:
-        checkpoints.remove(passing)
+    if checkpoint is not None and not given["checkpoint"]:
+        checkpoints.remove(checkpoint)
     click.echo(", ".join(f"{count:,} {status}" for status, count in result.status.value_counts().items()), err=True)

@@ -11,7 +11,7 @@ from .._analysis import fitting, selection
 from .._analysis.batch import quantile_columns
 from .._analysis.result import FitResult
 from .._analysis.storage import atomically
-from .._tables.parquet import optional
+from .._tables.notices import optional
 from . import options
 from .options import option
 from .panels import read_panel
@@ -73,12 +73,9 @@ def fit(**given: Any) -> None:
 @options.FILE
 def select(**given: Any) -> None:
     """Rank orders and families for the series in FILE."""
-    families = [
-        tuple(text.lower().replace("-", "_").split(":")) for text in given["families"]
-    ] or selection.PAPER_FAMILIES
-    how: dict[str, Any] = {"families": families} | {
-        name: given[name] for name in ("orders", "criterion", "common_sample")
-    }
+    families = [tuple(text.lower().replace("-", "_").split(":")) for text in given["families"]]
+    how = {name: given[name] for name in ("orders", "criterion", "common_sample")}
+    how["families"] = families or selection.PAPER_FAMILIES
     if given["panel"] or given["id_column"]:
         if given["plot"]:
             raise ValueError("--plot draws one series, so it cannot go with --panel")
@@ -94,13 +91,9 @@ def select(**given: Any) -> None:
 
 
 @click.command()
-@option("--steps", type=int, default=12, show_default=True)
-@option(
-    "--level", default="80,95", show_default=True, callback=options.numbers(float), help="The intervals' percentages."
-)
+@options.HORIZON
 @option("--threshold", type=float, help="Also give the probability of exceeding this count.")
 @option("--total", is_flag=True, help="Forecast the running totals.")
-@option("--future", type=click.Path(exists=True), help="A file with the covariates of each step.")
 @options.MODEL
 @options.OUTPUT
 @options.PLOT
@@ -110,10 +103,7 @@ def forecast(**given: Any) -> None:
     quantiles = quantile_columns(given["level"])
     if bool(given["future"]) != bool(given["exog"] or given["exposure"]):
         raise ValueError("--exog and --exposure go together with --future, a file of those columns for each step")
-    future = {}
-    if given["future"]:
-        ahead = options.reader(given, given["future"])
-        future = options.covariate_arguments(given, ahead.in_time(pd.DataFrame(ahead.covariates()), []))
+    future = options.shared_future(given, options.reader(given, given["future"])) if given["future"] else {}
     result = fitting.fit(**_series(given))
     found = result.get_forecast(given["steps"], **future)
     found = found.total() if given["total"] else found

@@ -149,7 +149,7 @@ def study(**given: Any) -> None:
         "methods": given["methods"].replace(",", " ").split(),
         "seed": given["seed"],
     }
-    folder = given["checkpoint"] or (given["output"] and given["output"].with_name(f"{given['output'].name}.parts"))
+    folder = options.parts_folder(given)
     if not given["scenarios"]:
         options.emit(_study_of(_scenario(given) | {"n": given["n"]}, how, folder), given)
         return

@@ -109,10 +109,14 @@ def covariates_of(model: GINAR, exog: Float[np.ndarray, "series time columns"], 
     return np.concatenate([np.broadcast_to(seasonal, (*exog.shape[:2], seasonal.shape[-1])), exog], axis=-1)
 
 
-def by_layout(model: GINAR, largest: Float[np.ndarray, " series"]) -> list[tuple[Layout, Int[np.ndarray, " some"]]]:
-    """Series grouped by the length of table that their largest counts need."""
-    sizes, which = np.unique(np.frexp(largest)[1], return_inverse=True)
-    layouts = [Layout.of(model._holding(2**size - 1)) for size in sizes.tolist()]
+def by_layout(
+    spec: Specification, count: int, largest: Callable[[], np.ndarray]
+) -> list[tuple[Layout, Int[np.ndarray, " some"]]]:
+    """Series grouped by the length of table that their largest counts need, if the model has a table."""
+    if np.isinf(spec.model.innovation._exact_below):
+        return [(spec.layout, np.arange(count))]
+    sizes, which = np.unique(np.frexp(largest())[1], return_inverse=True)
+    layouts = [Layout.of(spec.model._holding(2**size - 1)) for size in sizes.tolist()]
     return [
         (one, np.flatnonzero(np.array([other == one for other in layouts])[which])) for one in dict.fromkeys(layouts)
     ]
@@ -209,7 +213,7 @@ def _fit_valid(
     largest = np.fmax.reduce(counts, axis=1)
     constant = largest == np.fmin.reduce(counts, axis=1)
     estimate = solver.blank(len(counts), spec.layout.size, Outcome.INVALID)
-    for layout, members in by_layout(spec.model, largest):
+    for layout, members in by_layout(spec, len(counts), lambda: largest):
         attempts = solver.Solver(
             Problem(layout, spec.method, spec.penalty), settings, rows, filled, series, in_blocks, device
         )

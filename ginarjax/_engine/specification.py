@@ -154,10 +154,8 @@ class Options(NamedTuple):
         if self.penalty is not None and not callable(self.penalty):
             raise ValueError(f"penalty must be a function of the model, not {self.penalty!r}")
         METHODS[self.method].check(self.method, model, self.penalty is not None, self.cov_type)
-        start, hold_back = (
-            np.asarray(flatten((operator_start, family_start)), np.float64),
-            int(self.hold_back or model.order),
-        )
+        start = np.asarray(flatten((operator_start, family_start)), np.float64)
+        hold_back = int(self.hold_back or model.order)
         spec = Specification(model, columns, start, start * np.nan, self.method, self.cov_type, hold_back, self.penalty)
         if not spec.names:
             raise ValueError("this model has no parameters to estimate")

@@ -31,7 +31,7 @@ _PANEL = 8
 _SHARED_NODES = tuple(_PANEL * panels for panels in (1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 24))
 _OWN_NODES = (24, 72, 144, 768, 6144)
 #: A rough evaluation's tolerance, and the share of the usual nodes that it starts with.
-_ROUGH_TOLERANCE, _ROUGH_SHARE = 1e-3, 0.6
+_ROUGH_TOLERANCE, _ROUGH_SHARE = 3e-3, 0.6
 _TILE_ELEMENTS, _HARD_ROWS = 2**21, 4
 
 

@@ -50,12 +50,8 @@ def train(
         check_whole("batch_size", batch_size, 1)
         if key is None:
             raise ValueError("batch_size draws transitions at random: pass a `key`")
-    rows = Rows(
-        *map(
-            jnp.concatenate,
-            zip(*(rows_of(model, y, table) for y, table in zip(series, tables, strict=True)), strict=True),
-        )
-    )
+    each = [rows_of(model, y, table) for y, table in zip(series, tables, strict=True)]
+    rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
     layout = Layout.of(model._holding(0 if (largest := concrete(rows.x.max())) is None else float(largest)))
     theta, losses = _descend(layout, as_float(flatten(model)), rows, optimizer, steps, penalty, batch_size, key)
     if (known := concrete(losses)) is not None and not np.isfinite(known).all():
@@ -94,12 +90,8 @@ def _descend(
         theta, memory = state
         batch = rows
         if batch_size is not None:
-            batch = take(
-                rows,
-                jax.random.choice(
-                    jax.random.fold_in(key, number), len(rows.x), (batch_size,), p=rows.weight / transitions
-                ),
-            )
+            draw = jax.random.fold_in(key, number)
+            batch = take(rows, jax.random.choice(draw, len(rows.x), (batch_size,), p=rows.weight / transitions))
 
         def loss(tree: PyTree) -> Array:
             # A line search may look outside the bounds. It gets the value and the gradient just inside.

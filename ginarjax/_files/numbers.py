@@ -8,31 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "#na",
-        "n.a.",
-        "<na>",
-        "nan",
-        "null",
-        "none",
-        "missing",
-        "\\n",
-        "k.a.",
-        "#nv",
-        "?",
-        ".",
-        "..",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-    ]
-)
+_MISSING_WORDS = ("na", "n/a", "#n/a", "#na", "n.a.", "<na>", "nan", "null", "none", "missing", "k.a.", "#nv")
+MISSING = frozenset((*_MISSING_WORDS, "", "\\n", "?", ".", "..", "-", "--", "\u2013", "\u2014"))
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _WITH_DECIMAL = {
     point: re.compile(

@@ -9,28 +9,15 @@ import numpy as np
 import pandas as pd
 
 from .._tables import calendar
-from .._tables.series import Timing, warn
+from .._tables.notices import warn
+from .._tables.series import Timing
 from .._tables.values import describe_unfit, unfit
 from . import times
 from .cells import Cells, same_name
 from .numbers import Style, describe_fault, looks_numeric
 
-_TIME_NAMES = (
-    "ds",
-    "date",
-    "datum",
-    "time",
-    "timestamp",
-    "t",
-    "period",
-    "day",
-    "week",
-    "yearweek",
-    "month",
-    "quarter",
-    "year",
-    "index",
-)
+_TIME_UNITS = ("day", "week", "yearweek", "month", "quarter", "year")
+_TIME_NAMES = ("ds", "date", "datum", "time", "timestamp", "t", "period", *_TIME_UNITS, "index")
 _ID_NAMES = ("unique_id", "id", "series", "series_id", "item_id")
 _SAMPLE_ROWS = 500
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._analysis.storage import atomically
 from .._tables.calendar import label
-from .._tables.parquet import optional
+from .._tables.notices import optional
 
 FORMATS = (".csv", ".tsv", ".json", ".parquet", ".xlsx")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

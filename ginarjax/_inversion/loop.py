@@ -39,9 +39,9 @@ class Loop(NamedTuple):
         quickening = pace**2 * (1 / self.squeeze - self.squeeze) * sin * cos
         acceleration = jax.lax.complex(self.lean * (0.5 - sin**2), quickening)
         # The error is the sum of two aliased Fourier coefficients. The plain derivative gives their difference,
-        # and a window of sin 2h gives about their sum.
-        windows = jnp.stack([jnp.ones_like(z) * (-0.5 / total_nodes), -0.2j * sin * cos]) * weights
-        window_slopes = jnp.stack([jnp.zeros_like(z), -0.2j * (0.5 - sin**2)]) * weights
+        # and a window of sin 2h a multiple of their sum. Both are scaled to overstate the error a few times.
+        windows = jnp.stack([jnp.ones_like(z) / total_nodes, 0.8j * sin * cos]) * weights
+        window_slopes = jnp.stack([jnp.zeros_like(z), 0.8j * (0.5 - sin**2)]) * weights
         return Nodes(
             z,
             log1p(z - 1),

@@ -28,6 +28,11 @@ def check_whole(argument: str, value: Any, smallest: int, largest: int | None = 
         raise ValueError(f"{argument} must be a whole number {span}, not {value!r}")
 
 
+def check_probability(argument: str, value: Any) -> None:
+    if not isinstance(value, int | float | np.number) or not 0 < value < 1:
+        raise ValueError(f"{argument} must lie strictly between 0 and 1, not {value!r}")
+
+
 def as_lags(order: int | Iterable[int], argument: str = "order") -> tuple[int, ...]:
     """The lags that an order p, or a list of lags, stands for."""
     if isinstance(order, str) or not isinstance(order, Iterable):

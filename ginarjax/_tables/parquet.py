@@ -1,19 +1,12 @@
 """Parquet files in the long layout, perhaps partitioned into folders named key=value."""
 
-import importlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import pandas as pd
 
-
-def optional(module: str, extra: str) -> Any:
-    """A module that comes with one of the package's extras."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ImportError(f"this needs {module.split('.')[0]}: install ginarjax with its '{extra}' extra") from None
+from .notices import optional
 
 
 class File(NamedTuple):

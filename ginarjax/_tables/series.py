@@ -1,10 +1,7 @@
 """One series, and panels in which all series share their times."""
 
 import dataclasses
-import inspect
-import warnings
 from collections.abc import Hashable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +10,9 @@ from jaxtyping import Float, Int
 
 from .._model.checks import check_choice
 from . import calendar
+from .notices import warn
 from .panel import Panel
 from .values import Columns, Covariates, as_counts, to_pandas, unfit
-
-_PACKAGE = str(Path(__file__).parents[1])
-
-
-def warn(message: str) -> None:
-    """A warning that points at the user's own line."""
-
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 class Timing(NamedTuple):
