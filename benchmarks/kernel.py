@@ -1,53 +1,70 @@
 """How near one evaluation of value, score and Hessian comes to its bare arithmetic, and where a batch's time goes."""
 
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ginarjax as gj
-from ginarjax._engine import kernels
+from ginarjax._engine import compiler
 from ginarjax._engine.transitions import transitions, usable
 from ginarjax._estimation.layout import Layout, flatten
 from ginarjax._estimation.likelihood import Effort, Likelihood
 from ginarjax._estimation.rows import Rows
 
-from timing import ORDER_4, simulated, timed
+from timing import ORDER_4, alternated, simulated
 
-BLOCK, ROWS, NODES, FEATURES, LAGS = 8, 496, 48, 37, (1, 2, 3, 4)
-
-
-def _bare(exponent, features):
-    """XLA's own complex exponential for each row and node, and the real matrix products."""
-    integrand = jax.numpy.exp(exponent)
-    return features @ integrand.real - features[:, ::-1] @ integrand.imag
+SERIES, ROWS, NODES, FEATURES, LAGS = 64, 512, 24, 37, (1, 2, 3, 4)
+#: The bare versions work on pieces that fit the cache, as the kernel does.
+TILE, PANEL = 256, 8
 
 
-def _real(exponent, features):
-    """The least that any version could do: one real exponential, and the same products."""
-    modulus = jax.numpy.exp(exponent)
-    return features @ modulus - features[:, ::-1] @ exponent
+def _bare(exponential, angles, features):
+    """One exponential for each row and node, and the products with the features' real and imaginary parts."""
+
+    def piece(number, sums):
+        return sums + features @ exponential(angles * (number + 1))
+
+    return jax.lax.fori_loop(0, ROWS // TILE * NODES // PANEL, piece, jnp.zeros((FEATURES, TILE)))
 
 
-def _seconds(function, *arguments):
+def _real(angles):
+    return (jnp.exp(angles) * np.array([1.0, 0.5])[:, None, None]).reshape(-1, TILE)
+
+
+def _complex(angles):
+    integrand = jnp.exp(angles * (1 + 9j))
+    return jnp.concatenate([integrand.real, integrand.imag])
+
+
+def _each_series(function, *arguments):
     with jax.enable_x64(True):
         arguments = jax.device_put(arguments)
-        compiled = jax.jit(function).lower(*arguments).compile(kernels.compiler_options(True))
-        return timed(lambda: jax.block_until_ready(compiled(*arguments)), repeats=200).seconds
+        every = compiler.compiled(
+            lambda *block: jax.lax.map(lambda one: function(*one), block), *arguments, in_one_piece=True
+        )
+    return lambda: jax.block_until_ready(every(*arguments))
 
 
 def run():
-    rng, panel = np.random.default_rng(0), simulated(ORDER_4, 10.0, 500, BLOCK).astype(np.float32)
+    rng, panel = np.random.default_rng(0), simulated(ORDER_4, 10.0, 504, 4 * SERIES).astype(np.float32)
     model = gj.GINAR(gj.thinning.Binomial(ORDER_4), gj.innovations.Poisson(10.0))
 
     def prepare():
-        return transitions(panel, np.zeros((BLOCK, 500, 0)), usable(panel, LAGS, 4), LAGS, 4)[0]
+        return transitions(panel, np.zeros((*panel.shape, 0)), usable(panel, LAGS, 4), LAGS, 4)[0]
 
-    def evaluate(theta, rows):
-        return Likelihood(Layout.of(model), rows, Effort(own_contours=False))(theta, jax.numpy.asarray(0))
+    def evaluate(rough, theta, x, lagged, weight):
+        rows = Rows(x, lagged, jnp.zeros((len(x), 0)), weight)
+        return Likelihood(Layout.of(model), rows, Effort(own_contours=False))(theta, rough=rough)[0]
 
-    rows = Rows(*(leaf.astype(float) for leaf in prepare()))
-    ours = _seconds(jax.vmap(evaluate), np.tile(flatten(model), (BLOCK, 1)), rows)
-    exponent, features = -rng.random((BLOCK, NODES, ROWS)), rng.random((BLOCK, FEATURES, NODES))
-    print(f"Po-INAR(4), one evaluation: {1e6 * ours / BLOCK:.0f} us a series")
-    print(f"  {ours / _seconds(_real, exponent, features):.1f} times one real exp and the matrix products")
-    print(f"  {ours / _seconds(_bare, exponent * (1 + 9j), features):.1f} times XLA's complex exp and those products")
-    print(f"  preparing the rows on the host: {1e6 * timed(prepare, 50).seconds / BLOCK:.0f} us a series")
+    x, lagged, _, weight = (leaf[:SERIES, np.arange(ROWS) % 500].astype(float) for leaf in prepare())
+    arguments = (np.tile(flatten(model), (SERIES, 1)), x, lagged, weight)
+    pieces = (-rng.random((SERIES, PANEL, TILE)), rng.random((SERIES, FEATURES, 2 * PANEL)))
+    functions = [_each_series(partial(evaluate, rough), *arguments) for rough in (False, True)]
+    functions += [_each_series(partial(_bare, exponential), *pieces) for exponential in (_real, _complex)]
+    exact, rough, real, complex_, host = (t.seconds / SERIES for t in alternated([*functions, prepare], repeats=50))
+    print(f"Po-INAR(4), one evaluation on one core: {1e6 * exact:.0f} us a series, or {1e6 * rough:.0f} us if rough")
+    print(f"  {exact / real:.1f} times one real exp and the matrix products, at {NODES} nodes")
+    print(f"  {exact / complex_:.2f} times XLA's complex exp and those products")
+    print(f"  preparing the rows on the host: {1e6 * host / 4:.0f} us a series")

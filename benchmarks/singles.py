@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ import ginarjax as gj
 from ginarjax._engine import kernels
 
 from recipe import Recipe
-from timing import DATA, require_agreement, simulated, timed
+from timing import DATA, alternated, require_agreement, simulated, timed
 
 NB = {"innovation": "negative_binomial"}
 
@@ -63,8 +64,8 @@ def _long_orders():
 def _outbreak():
     influenza = pd.read_csv(DATA / "influenza.csv")["count"]
     small = pd.Series(simulated([0.5], 1.0, len(influenza), 1, dispersion=1.0)[0])
-    hard, easy = (timed(lambda y=y: gj.fit(y, **NB), repeats=9).seconds for y in (influenza, small))
-    print(f"influenza NB-INAR(1): {1e3 * hard:.0f} ms, {hard / easy:.0f} times a series of small counts")
+    hard, easy = (t.seconds for t in alternated([partial(gj.fit, y, **NB) for y in (influenza, small)], repeats=15))
+    print(f"influenza NB-INAR(1): {1e3 * hard:.0f} ms, {hard / easy:.0f} times small counts ({1e3 * easy:.0f} ms)")
 
 
 def _command_line():

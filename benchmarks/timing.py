@@ -27,16 +27,23 @@ class Timing(NamedTuple):
 
 
 def timed(function, repeats=5, warm_up=True):
-    start = time.perf_counter()
-    if warm_up:
-        function()
-    first, times, processor = time.perf_counter() - start, [], time.process_time()
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    seconds = statistics.median(times)
-    return Timing(result, seconds, max(first - seconds, 0), (time.process_time() - processor) / sum(times))
+    return alternated([function], repeats, warm_up)[0]
+
+
+def alternated(functions, repeats=5, warm_up=True):
+    """Time the functions in turn, so that a machine whose speed drifts treats them alike."""
+
+    def once(function):
+        start, processor = time.perf_counter(), time.process_time()
+        return function(), time.perf_counter() - start, time.process_time() - processor
+
+    firsts = [once(function)[1] if warm_up else 0 for function in functions]
+    rounds, timings = [[once(function) for function in functions] for _ in range(repeats)], []
+    for first, runs in zip(firsts, zip(*rounds, strict=True), strict=True):
+        results, elapsed, processor = zip(*runs, strict=True)
+        seconds = statistics.median(elapsed)
+        timings.append(Timing(results[-1], seconds, max(first - seconds, 0), sum(processor) / sum(elapsed)))
+    return timings
 
 
 def peak_gigabytes():

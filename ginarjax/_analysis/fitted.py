@@ -9,6 +9,7 @@ import pandas as pd
 from .._engine.batching import Fits, covariates_of, log_likelihoods
 from .._engine.specification import Specification
 from .._estimation.estimate import STATUS_OF, STATUSES, Mark, Outcome
+from .._estimation.layout import Layout
 from .._model.ginar import GINAR
 from .._numerics.arrays import take
 from .._tables.panel import Panel
@@ -129,15 +130,22 @@ class Fitted:
     @property
     def model(self) -> GINAR:
         """The fitted process."""
+        self._require_model()
+        return self._unchecked_model
+
+    def _require_model(self) -> None:
         if not has_model(self._estimate):
             raise ValueError(f"there is no fitted model: {self.message}")
-        return self._unchecked_model
 
     @property
     def _unchecked_model(self) -> GINAR:
         # A fresh copy each time: JAX remembers the precision in which it first traced a NumPy array.
-        largest = np.fmax.reduce(self._data[0], initial=0)
-        return self._spec.layout.model(np.array(self._estimate.theta))._holding(largest)
+        return self._layout.model(np.array(self._estimate.theta))
+
+    @cached_property
+    def _layout(self) -> Layout:
+        """That of the fitted model, in which any table is long enough for the counts."""
+        return Layout.of(self._spec.model._holding(np.fmax.reduce(self._data[0], initial=0)))
 
     @cached_property
     def _data(self) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,6 @@ from .._engine.batching import covariates_of
 from .._engine.forecasting import Origins
 from .._engine.sampling import continue_paths
 from .._estimation.estimate import Outcome
-from .._estimation.layout import Layout
 from .._model.checks import check_choice, check_probability, check_whole
 from .._model.forecasts import MOST_STEPS, SMALLEST_SUPPORT
 from .._numerics.arrays import bucket
@@ -60,13 +59,13 @@ class Future:
         covariates = np.broadcast_to(self.covariates, (len(thetas) * len(pasts), *self.covariates.shape))
         origins = Origins(np.repeat(thetas, len(pasts), axis=0), np.tile(pasts, (len(thetas), 1)), covariates)
         return forecasting.mixture(
-            Layout.of(self.fit.model), origins, np.tile(weights, len(thetas)) / len(thetas), total, self.skip
+            self.fit._layout, origins, np.tile(weights, len(thetas)) / len(thetas), total, self.skip
         )
 
     def slopes(self, counts: int, total: bool) -> Float[np.ndarray, "steps counts k"]:
         if not self.fit.converged:
             raise ValueError(f"this interval needs standard errors: {self.fit.message}")
-        layout, theta = Layout.of(self.fit.model), self.fit._estimate.theta
+        layout, theta = self.fit._layout, self.fit._estimate.theta
         support = bucket(counts + 1, SMALLEST_SUPPORT)
         with jax.enable_x64(True):
             each = (

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._engine import forecasting
 from .._engine.widening import widened_model
-from .._estimation.layout import Layout, flatten
+from .._estimation.layout import flatten
 from .._estimation.rows import Rows
 from .._inversion.components import component_means
 from .._inversion.escalation import Quantity
@@ -92,6 +92,6 @@ class OneStep:
         past[:, model._lag_index] = self.lagged
         theta = np.broadcast_to(flatten(model), (len(past), self.fit._spec.layout.size))
         for members, table in forecasting.required_tables(
-            Layout.of(model), forecasting.Origins(theta, past, self.covariates[:, None])
+            self.fit._layout, forecasting.Origins(theta, past, self.covariates[:, None])
         ):
             yield members, table.pmf[:, 0]

@@ -27,8 +27,9 @@ class Origin(NamedTuple):
 
 
 def origin_of(fit: Fitted) -> Origin:
-    (counts, covariates), model = fit._data, fit.model
-    order, missing = model.order, np.isnan(counts)
+    fit._require_model()
+    counts, covariates = fit._data
+    order, missing = fit._spec.model.order, np.isnan(counts)
     last = len(counts) - int(np.argmin(missing[::-1])) if order else len(counts)
     gaps = np.concatenate([[0], missing[:last].cumsum()])
     if not len(whole := np.flatnonzero(gaps[order:] == gaps[: len(gaps) - order])):
@@ -46,7 +47,7 @@ def origin_of(fit: Fitted) -> Origin:
         )
     pasts, weights, lost = counts[first - order : first][None, ::-1], np.ones(1), 0.0
     for t in range(first, last):
-        pasts, weights, dropped = _advance(model, pasts, weights, counts[t], covariates[t])
+        pasts, weights, dropped = _advance(fit.model, pasts, weights, counts[t], covariates[t])
         lost += dropped
     if lost > 1e-9:
         warn(

@@ -1,5 +1,6 @@
 """The compiled fitting kernel, and the few shapes that it is compiled for."""
 
+import dataclasses
 import threading
 from collections.abc import Callable
 from functools import lru_cache
@@ -72,10 +73,12 @@ def _compiled(problem: Problem, packing: Packing, one_by_one: bool, device: Any)
         )
 
     def compile_it() -> Any:
-        # In one piece, the further stages would take twice as long to compile and run little faster.
-        simple = not any(problem.effort) and problem.layout.size <= _MOST_PARAMETERS_IN_ONE_PIECE
-        kernel = fitting_kernel(problem, packing, one_by_one)
-        return compiler.compiled(kernel, count, table, in_one_piece=simple and in_turn(problem.method))
+        small = problem.layout.size <= _MOST_PARAMETERS_IN_ONE_PIECE and not problem.effort.counts and not problem.lbfgs
+        if not (small and in_turn(problem.method)):
+            return compiler.compiled(fitting_kernel(problem, packing, one_by_one), count, table)
+        # With no operation to dispatch, hard rows gain nothing from company.
+        kernel = fitting_kernel(dataclasses.replace(problem, hard_rows=1), packing, one_by_one)
+        return compiler.compiled(kernel, count, table, in_one_piece=True)
 
     result = jax.tree.structure(Estimate._make(Estimate._fields))
     return executables.cached(describe, compile_it, jax.tree.structure(((count, table), {})), result, device)

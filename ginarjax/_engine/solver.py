@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from .._estimation.estimate import Estimate, Outcome, Problem, Settings
 from .._estimation.likelihood import Effort
@@ -20,7 +20,7 @@ from . import kernels
 
 _FIRST_ROUND, _LAST_ROUND = 7, 200
 _SHARED_PATH = Effort(own_contours=False)
-_OTHER_STARTS, _SHORT = (0.05, 0.6, 0.9), 30
+_OTHER_STARTS, _SHORT, _RESTLESS = (0.05, 0.6, 0.9), 30, 1.2
 
 
 def blank(count: int, size: int, outcome: Outcome) -> Estimate:
@@ -59,18 +59,24 @@ class Solver(NamedTuple):
             put(best, better, take(other, better))
         return best
 
+    def _restlessness(self, members: Any = slice(None)) -> Float[np.ndarray, " series"]:
+        """The mean squared change over the steadiest lag, relative to that of independent Poisson counts."""
+        x, lagged, _, weight = take(self.rows, members)
+        x, weight = np.asarray(x, np.float32), np.asarray(weight, np.float32)
+        changes = (np.square(x - lagged[..., j], dtype=np.float32) for j in range(lagged.shape[-1]))
+        least = np.min([np.vecdot(weight, change) for change in changes], axis=0)
+        return least / (2 * np.maximum(np.vecdot(weight, x), 1))
+
     def _doubtful(self, found: Estimate) -> Bool[np.ndarray, " series"]:
         """The series that failed, or may sit on the lesser of two peaks.
 
         Counts that move less than Poisson ones would can be explained by strong thinning, whatever their
         autocorrelation. That peak lies near the squared-difference estimate of alpha.
         """
-        lags, (x, lagged, _, weight) = self.rows.lagged.shape[-1], self.rows
+        lags, weight = self.rows.lagged.shape[-1], self.rows.weight
         if not lags or not METHODS[self.problem.method].likelihood:
-            return np.zeros(len(x), bool)
-        x, weight = np.asarray(x, np.float32), np.asarray(weight, np.float32)
-        moves = np.min([np.vecdot(weight, np.square(x - lagged[..., j], dtype=np.float32)) for j in range(lags)], 0)
-        rival = 1 - moves / (2 * np.maximum(np.vecdot(weight, x), 1))
+            return np.zeros(len(weight), bool)
+        rival = 1 - self._restlessness()
         alpha = 0 if self.problem.layout.template.thinning._modules() else found.theta[:, :lags].sum(axis=1)
         unsure = (rival > alpha + 0.15) | ((found.outcome == Outcome.BOUNDARY) & (weight.sum(axis=1) < _SHORT))
         failed = np.isin(found.outcome, (Outcome.STEP_LIMIT, Outcome.STALLED, Outcome.SADDLE))
@@ -103,16 +109,21 @@ class Solver(NamedTuple):
         counts = bucket(int(self.rows.x[member].max()) + 1, smallest=32)
         if model.inversion == "fixed" or not METHODS[self.problem.method].exact:
             return [Effort()]
-        if not can_convolve(counts, len(model.lags)):
-            return [_SHARED_PATH, Effort()]
-        if model.inversion == "convolution" or model.innovation._by_convolution:
+        convolves = can_convolve(counts, len(model.lags))
+        if convolves and (model.inversion == "convolution" or model.innovation._by_convolution):
             return [Effort(own_contours=False, counts=counts)]
-        return [_SHARED_PATH, Effort(), Effort(counts=counts)]
+        # A model with no dispersion to fit will hardly get through overdispersed counts on the shared path. The next
+        # kernel gives the same answer in any case, so a compilation is saved.
+        rigid = model.lags and self.problem.layout.sets_the_mean().all()
+        strained = rigid and self._restlessness([member])[0] > _RESTLESS
+        return [_SHARED_PATH] * (not strained) + [Effort()] + [Effort(counts=counts)] * convolves
 
     def _alone(self, found: Estimate, member: int, tried: Effort | None) -> None:
         group, size = np.array([member]), kernels.rows_alone(self.filled[member])
         for effort in self._efforts(member):
             if effort != tried:
+                # Starting afresh makes the answer independent of what was tried before.
+                found.theta[member] = np.nan
                 self._attempt(found, group, size, 1, _LAST_ROUND, effort=effort)
             if found.outcome[member] not in (Outcome.UNDEFINED, Outcome.STALLED):
                 break

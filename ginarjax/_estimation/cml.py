@@ -6,14 +6,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._optimize import lbfgs, newton
 from .._optimize.newton import Local, Objective
 from .estimate import Estimate, Outcome, Task, at_minimum
-from .likelihood import Likelihood
 
 #: From this many parameters on, L-BFGS does most of the way, since a Hessian costs as much as all its steps.
 MANY_PARAMETERS = 100
 
 
 def _objective(task: Task, second_order: bool) -> Objective:
-    likelihood = Likelihood(task.problem.layout, task.rows, task.problem.effort, second_order)
+    likelihood = task.problem.likelihood(task.rows, second_order)
 
     def objective(theta: Float[Array, " k"], notes: PyTree, rough: Bool[Array, ""]) -> Local:
         totals, level = likelihood(theta, notes[0], rough)
@@ -41,7 +40,7 @@ def cml(task: Task) -> Estimate:
 def evaluate(task: Task) -> Estimate:
     """No estimator: the exact log-likelihood at the given start."""
     theta = task.settings.start
-    totals, _ = Likelihood(task.problem.layout, task.rows, task.problem.effort, False)(theta)
+    totals, _ = task.problem.likelihood(task.rows, second_order=False)(theta)
     outcome = jnp.where(jnp.isnan(totals.value), Outcome.UNDEFINED, Outcome.CONVERGED)
     return Estimate(
         theta, jnp.outer(theta, theta) * jnp.nan, totals.value, totals.value, outcome, jnp.zeros(len(theta), int)

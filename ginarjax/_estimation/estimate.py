@@ -16,7 +16,7 @@ from .._optimize.newton import Local, Minimum, Stop, by_autodiff
 from .._optimize.region import Region
 from .._optimize.root import Root
 from .layout import Layout
-from .likelihood import Effort
+from .likelihood import HARD_ROWS, Effort, Likelihood
 from .rows import Rows
 from .start import moment_start
 
@@ -65,6 +65,10 @@ class Problem:
     penalty: Callable[[GINAR], Array] | None = None
     effort: Effort = Effort()
     lbfgs: bool = False
+    hard_rows: int = HARD_ROWS
+
+    def likelihood(self, rows: Rows, second_order: bool) -> Likelihood:
+        return Likelihood(self.layout, rows, self.effort, second_order, self.hard_rows)
 
     def penalised(self, local: Local, theta: Float[Array, " k"]) -> Local:
         penalty = self.penalty

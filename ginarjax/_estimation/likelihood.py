@@ -32,7 +32,9 @@ _SHARED_NODES = tuple(_PANEL * panels for panels in (1, 2, 3, 4, 5, 6, 7, 9, 12,
 _OWN_NODES = (24, 72, 144, 768, 6144)
 #: A rough evaluation's tolerance, and the share of the usual nodes that it starts with.
 _ROUGH_TOLERANCE, _ROUGH_SHARE = 3e-3, 0.6
-_TILE_ELEMENTS, _HARD_ROWS = 2**21, 4
+_TILE_ELEMENTS = 2**21
+#: How many rows the further stages take side by side.
+HARD_ROWS = 8
 
 
 class Effort(NamedTuple):
@@ -63,6 +65,7 @@ class Likelihood(NamedTuple):
     rows: Rows
     effort: Effort
     second_order: bool = True
+    hard_rows: int = HARD_ROWS
 
     def __call__(
         self, theta: Float[Array, " k"], level: Int[ArrayLike, ""] = 0, rough: Bool[ArrayLike, ""] = False
@@ -84,8 +87,13 @@ class Likelihood(NamedTuple):
         return totals._replace(value=jnp.where(pending.any(), jnp.nan, totals.value)), level
 
     def _features(self) -> int:
-        lags = len(self.layout.template.lags) + 2
-        return lags * (lags if self.second_order else 1) + 8
+        return (len(self.layout.template.lags) + 2) ** (2 if self.second_order else 1)
+
+    def _tile(self) -> int:
+        """Long tiles repeat less work at the nodes. Few rows, or rows that share little of it, gain nothing."""
+        rows = len(self.rows.x)
+        wanted = 64 if rows <= 128 or self.layout.template._varies else 256
+        return min(rows, wanted, bucket(_TILE_ELEMENTS // self._features()))
 
     def _shared_plan(self, theta: Array, rough: ArrayLike) -> tuple[Path, Plan, Int[Array, ""]]:
         """The path that all rows try first, and the level at which to start."""
@@ -101,7 +109,7 @@ class Likelihood(NamedTuple):
         model, rows = self.layout.model(theta), self.rows
         path, plan, guess = self._shared_plan(theta, rough)
         first, last = jnp.maximum(guess, needed), len(plan.ladder.first_panel) - 2
-        tile = min(len(rows.x), _tile_rows(len(rows.x)), bucket(_TILE_ELEMENTS // self._features()))
+        tile = self._tile()
         # Rows of weight 0 come last, so a short series in a long bucket costs only the tiles it fills.
         filled = jnp.max(jnp.where(rows.weight > 0, jnp.arange(len(rows.x)) // tile + 1, 0))
         none, nothing = jnp.zeros((), int), Totals.zeros(theta, self.second_order)
@@ -121,11 +129,11 @@ class Likelihood(NamedTuple):
             )
 
         def worth_another(done: _Pass) -> Array:
+            # With further stages at hand this goes the same way, as long as the shared path can do it all.
+            helps = (done.wanting > 0) & (done.wanting == done.failed)
             if any(self.effort):
                 # A row on its own contour costs as much as some 30 rows on the shared path.
-                helps = done.wanting > jnp.sum(rows.weight > 0) // 30
-            else:
-                helps = (done.wanting > 0) & (done.wanting == done.failed)
+                helps |= done.wanting > jnp.sum(rows.weight > 0) // 30
             return (done.level < first) | (helps & (done.level < last))
 
         def next_level(done: _Pass) -> _Pass:
@@ -153,7 +161,7 @@ class Likelihood(NamedTuple):
     ) -> tuple[Totals, Bool[Array, " rows"]]:
         """Add the pending rows a few at a time, taking each up the levels of `method` until it is certified."""
         model, count = self.layout.model(theta), len(pending)
-        few = int(np.clip(_TILE_ELEMENTS // 32 // self._features(), 1, _HARD_ROWS))
+        few = int(np.clip(_TILE_ELEMENTS // 32 // self._features(), 1, self.hard_rows))
 
         def climb(state: tuple[Totals, Array, Array]) -> tuple[Totals, Array, Array]:
             totals, pending, level = state
@@ -183,11 +191,6 @@ def _together(model: Process, rows: Rows, path: Path, level: Array, plan: Plan) 
         law = Law(law.thinning, jax.vmap(model._innovation_at)(rows.covariates), law.sizes)
         plan = plan._replace(innovation_by_row=True)
     return structured.by_quadrature(law, rows.x, path, 0.0, level, plan)
-
-
-def _tile_rows(rows: int) -> int:
-    """Long tiles repeat less work at the nodes. The buckets that serve many short series should waste less."""
-    return {128: 64, 2048: 128}.get(rows, 256)
 
 
 def _some(rows: Rows, index: Int[Array, " some"]) -> Rows:

@@ -1,5 +1,6 @@
 """From the derivatives of each row in its own parameters to those of the log-likelihood in the model's."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -7,9 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inversion.structured import RowDerivatives
+from .._numerics.arrays import stored
 from .._optimize.linear import congruent
 from .layout import Layout
 from .rows import Rows
+
+_FEW = 8
 
 
 class Totals(NamedTuple):
@@ -29,6 +33,22 @@ class Totals(NamedTuple):
         return jax.tree.map(jnp.add, self, other)
 
 
+def _row_by_row(
+    rows: Rows, score: Float[Array, "a rows"], curvature: Float[Array, "a a rows"], jacobian: Float[Array, "a k rows"]
+) -> tuple[Float[Array, "k k"], Float[Array, "k k"]]:
+    """The sums of the scores' outer products and of the curvatures, where each row has its own Jacobian."""
+    if len(score) > _FEW:
+        inner = jnp.einsum("r,akr,abr,blr->kl", rows.weight, jacobian, curvature, jacobian)
+        return rows.outer(jnp.einsum("ar,akr->kr", score, jacobian)), inner
+
+    def contracted(first: Array, second: Array) -> Array:
+        # Written out, a short sum vectorises over the rows.
+        return stored(reduce(jnp.add, map(jnp.multiply, first, second)))
+
+    half = contracted(curvature[:, :, None], jacobian[:, None])
+    return rows.outer(contracted(score, jacobian)), contracted(jacobian[:, :, None], half[:, None]) @ rows.weight
+
+
 def by_chain_rule(layout: Layout, theta: Float[Array, " k"], rows: Rows, found: RowDerivatives) -> Totals:
     varies, weight = layout.template._varies, rows.weight
 
@@ -45,10 +65,7 @@ def by_chain_rule(layout: Layout, theta: Float[Array, " k"], rows: Rows, found: 
         return Totals(value, gradient_of(theta), None, None)
     jacobian = jax.jacfwd(natural)(theta)
     if varies:
-        jacobian = jacobian.swapaxes(1, 2)
-        outer = rows.outer((found.score[:, None] * jacobian).sum(0))
-        half = (found.curvature.matrix()[:, :, None] * jacobian).sum(1)
-        inner = jnp.einsum("akr,alr->kl", weight * jacobian, half)
+        outer, inner = _row_by_row(rows, found.score, found.curvature.matrix(), jacobian.swapaxes(1, 2))
     else:
         outer = congruent(rows.outer(found.score), jacobian)
         inner = congruent(jax.tree.map(lambda leaf: leaf @ weight, found.curvature).matrix(), jacobian)

@@ -126,7 +126,7 @@ def _panel(law: Law, counts: Float[Array, "terms rows"], nodes: Nodes, shift: An
     turns = _combination(terms.imag / math.tau, counts) + rest.imag / math.tau
     integrand = modulus * cos_of_turns(turns - jnp.array([[[0]], [[0.25]]]))
     if plan.innovation_by_row:
-        sums = _with_own_innovations(lags, new, nodes, integrand)
+        sums = _with_own_innovations(lags, new, nodes, stored(integrand))
     else:
         sums = {name: _integrate(feature, integrand) for name, feature in _features(lags, new, nodes).items()}
     return sums | {"mass": jnp.abs(nodes.weight) @ modulus}
