@@ -13,6 +13,12 @@ from .._estimation.estimate import Settings
 from .._estimation.rows import Rows
 
 
+def _aligned(lines: int, width: int) -> Float[np.ndarray, "lines width"]:
+    """An empty table on a boundary of 64 bytes, which JAX takes without a copy."""
+    room = np.empty(lines * width + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: lines * width].reshape(lines, width)
+
+
 class Packing(NamedTuple):
     block: int
     parameters: int
@@ -43,7 +49,7 @@ class Packing(NamedTuple):
         self, settings: Settings, rows: Rows, series: Any, members: Int[np.ndarray, " block"]
     ) -> Float[np.ndarray, "block width"]:
         """These members on their first rows. Any further rows repeat the first, with a weight of 0."""
-        table, filled = np.empty((self.block, self.width)), min(self.rows, rows.x.shape[1])
+        table, filled = _aligned(self.block, self.width), min(self.rows, rows.x.shape[1])
         into_settings, into_rows, into_series = self.unpack(table)
         for target, source in zip(into_settings, settings, strict=True):
             target[...] = source[members]

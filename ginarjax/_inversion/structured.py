@@ -93,7 +93,7 @@ def _features(lags: Jet, new: Jet, nodes: Nodes) -> dict[str, Array]:
     features = {"value": nodes.weight, "checks": checks, "first": first * nodes.weight}
     if lags.second is not None and new.second is not None:
         (row, column), before = np.tril_indices(len(first)), (len(first) - len(new.first), 0)
-        pairs = first[row] * first[column] + jnp.pad(stored(new.second), (before, before, (0, 0)))[row, column]
+        pairs = first[row] * first[column] + stored(jnp.pad(new.second, (before, before, (0, 0))))[row, column]
         features |= {"pairs": pairs * nodes.weight, "within_lag": lags.second * nodes.weight}
     return features
 
@@ -148,7 +148,7 @@ def by_quadrature(
         # Each derivative traces the pgf anew. Were parts of the copies moved out of the loop, XLA could not merge them.
         index, families = jax.lax.optimization_barrier((index, (law.thinning, law.innovation)))
         rule = as_float(plan.ladder.panels)[index]
-        nodes = path.lay(rule, rule.shape[1] * (end - begin))
+        nodes = jax.tree.map(stored, path.lay(rule, rule.shape[1] * (end - begin)))
         return _panel(law.of(families), counts, nodes, path.shift, as_float(height), plan)
 
     zeros = jax.tree.map(jnp.zeros_like, panel.eval_shape(begin))
