@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from distributed import LocalCluster
 
 import ginarjax as gj
 from ginarjax._cli import main
@@ -54,6 +55,34 @@ def test_forecast_and_select(result, tmp_path):
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
     document = json.loads(run("select", DISCOVERIES, "--orders", "0-1", "--family", "binomial:poisson", "--json"))
     assert (document["table"][0]["order"], document["table"][0]["aic"]) == (1, result.aic)
+
+
+def test_future_covariates_come_from_a_file(tmp_path):
+    vans = pd.read_csv(ROOT / "ginarjax/data/van_drivers.csv", index_col="month", parse_dates=True)
+    expected = gj.fit(vans["killed"], season=12, exog=vans[["law"]]).get_forecast(2, exog={"law": [1, 0]})
+    (future := tmp_path / "future.csv").write_text("month,law\n1985-01,1\n1985-02,0\n")
+    model = ("--season", 12, "--exog", "law", "--future", future, "--steps", 2)
+    table = pd.read_csv(io.StringIO(run("forecast", ROOT / "ginarjax/data/van_drivers.csv", *model, "--csv")))
+    np.testing.assert_allclose(table["mean"], expected.predicted_mean)
+
+    vans.assign(shop="a").to_csv(tmp_path / "long.csv")
+    future.write_text("shop,month,law\na,1985-02-01,0\na,1985-01-01,1\n")
+    run("batch", tmp_path / "long.csv", "--id-column", "shop", *model, "--forecasts", tmp_path / "ahead.csv")
+    ahead = pd.read_csv(tmp_path / "ahead.csv")
+    np.testing.assert_array_equal(ahead[["GINAR-lo-95", "GINAR-hi-95"]], expected.conf_int())
+
+
+def test_a_panel_is_selected_for_and_fitted_on_a_cluster(result, tmp_path):
+    pd.DataFrame({"up": result.y, "down": result.y.to_numpy()[::-1]}).to_csv(wide := tmp_path / "wide.csv")
+    table = json.loads(run("select", wide, "--panel", "--orders", 1, "--family", "binomial:poisson", "--json"))
+    assert [row["unique_id"] for row in table] == ["up", "down"]
+    assert table[0]["aic"] == pytest.approx(result.aic)
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        fits = json.loads(run("batch", wide, "--scheduler", cluster.scheduler_address, "--json"))
+        assert cluster.scheduler.n_tasks == 2
+    assert [row["aic"] for row in fits] == pytest.approx([row["aic"] for row in table])
 
 
 def test_errors_are_one_line():

@@ -56,11 +56,12 @@ def _distinct(
 ) -> tuple[Rows, np.ndarray]:
     """Pack each transition into one integer, sort those, and count the runs."""
     dtype = np.int32 if bits * (len(lags) + 1) < 31 else np.int64
-    keys, unused = np.zeros(used.shape, dtype), np.iinfo(dtype).max
-    for column in _shifted(counts.astype(dtype), lags, hold_back)[::-1]:
-        keys <<= bits
+    unused, (*later, keys) = np.iinfo(dtype).max, _shifted(counts.astype(dtype), lags, hold_back)
+    for column in later[::-1]:
+        keys = keys << bits
         keys |= column
-    keys[~used] = unused
+    if not used.all():
+        keys[~used] = unused
     keys.sort(axis=1)
     opens = np.ones(keys.shape, bool)
     np.not_equal(keys[:, 1:], keys[:, :-1], out=opens[:, 1:])

@@ -99,7 +99,8 @@ def common_times(
         raise ValueError(f"the series have {counts.shape[1]:,} points; the limit is {calendar.LONGEST_SERIES:,}")
     columns, table = covariates.table(len(index), index) if covariates.given() else (Columns(), None)
     problems, rows_at_once = {}, 2**16 // max(counts.shape[1], 1) + 1
-    for first in range(0, len(counts), rows_at_once):
+    whole = counts.dtype.kind in "biu" and not unfit(np.array([counts.min(initial=0), counts.max(initial=0)])).any()
+    for first in range(0, 0 if whole else len(counts), rows_at_once):
         for i in first + np.flatnonzero(unfit(counts[first : first + rows_at_once]).any(axis=1)):
             problems[int(i)] = one_member(pd.Series(counts[i], index), Covariates(), Timing(), i).problems[0]
     times, positions = timing.place(index, timed)
