@@ -97,6 +97,16 @@ def test_newton_does_not_end_on_a_rough_point():
         assert (minimum.point[0], minimum.local.value) == pytest.approx((1, 1), abs=1e-10)
 
 
+def test_a_search_that_is_defined_only_roughly_reports_no_value():
+    def objective(x, calls, rough):
+        local = newton.by_autodiff(lambda x: jnp.cosh(x[0] - 1) * jnp.where(rough, 1, jnp.nan), x, calls + 1)
+        return local._replace(rough=rough)
+
+    minimum = jax.jit(lambda: newton.minimise(objective, jnp.full(1, 3.0), Region.everywhere(1), 0))()
+    assert minimum.stop == newton.Stop.UNDEFINED
+    assert np.isnan(minimum.local.value)
+
+
 def test_side_by_side_as_on_an_accelerator_gives_the_same_fits(monkeypatch):
     panel = oracle.simulate(np.random.default_rng(6), "binomial", [0.5], 1.0, 0, 400, series=100)
     panel[3, 100] = 60

@@ -67,10 +67,8 @@ def _compiled(problem: Problem, packing: Packing, one_by_one: bool, device: Any)
     table = jax.ShapeDtypeStruct((packing.block, packing.width), np.float64, sharding=placed)
 
     def describe() -> str:
-        model = eqx.tree_pformat(problem.layout.template)
-        return repr(
-            (model, problem.method, problem.penalty, problem.effort, problem.lbfgs, packing, one_by_one, device)
-        )
+        how = (problem.method, problem.penalty, problem.effort, problem.lbfgs, packing, one_by_one, device)
+        return repr((eqx.tree_pformat(problem.layout.template), how))
 
     def compile_it() -> Any:
         small = problem.layout.size <= _MOST_PARAMETERS_IN_ONE_PIECE and not problem.effort.counts and not problem.lbfgs
@@ -100,6 +98,7 @@ def rows_alone(rows: int) -> int:
 
 
 def rows_in_a_block(rows: int) -> int:
+    """128, 512 and then each power of 2."""
     return bucket(rows, 128) if rows > 512 else bucket(rows, 128, ratio=4)
 
 

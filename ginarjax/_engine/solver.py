@@ -92,15 +92,13 @@ class Solver(NamedTuple):
             # Side by side a block waits for its slowest series, so the unfinished are gathered and go on later.
             in_rounds = METHODS[method].exact and not kernels.in_turn(method)
             for size in np.unique(sizes).tolist():
-                group = members[sizes == size]
+                group, block = members[sizes == size], kernels.block_size(size, method)
                 for evaluations in (_FIRST_ROUND, _LAST_ROUND) if in_rounds else (_LAST_ROUND,):
-                    self._attempt(
-                        found, group, size, kernels.block_size(size, method), evaluations, effort=_SHARED_PATH
-                    )
+                    self._attempt(found, group, size, block, evaluations, effort=_SHARED_PATH)
                     group = group[found.outcome[group] == Outcome.STEP_LIMIT]
             members = members[(found.outcome[members] >= Outcome.STEP_LIMIT) & METHODS[method].exact]
         for member in members:
-            self._alone(found, member, tried=_SHARED_PATH if in_blocks else None)
+            self._alone(found, member, after_block=in_blocks)
         return found
 
     def _efforts(self, member: int) -> list[Effort]:
@@ -118,10 +116,10 @@ class Solver(NamedTuple):
         strained = rigid and self._restlessness([member])[0] > _RESTLESS
         return [_SHARED_PATH] * (not strained) + [Effort()] + [Effort(counts=counts)] * convolves
 
-    def _alone(self, found: Estimate, member: int, tried: Effort | None) -> None:
+    def _alone(self, found: Estimate, member: int, after_block: bool) -> None:
         group, size = np.array([member]), kernels.rows_alone(self.filled[member])
         for effort in self._efforts(member):
-            if effort != tried:
+            if not (after_block and effort == _SHARED_PATH):
                 # Starting afresh makes the answer independent of what was tried before.
                 found.theta[member] = np.nan
                 self._attempt(found, group, size, 1, _LAST_ROUND, effort=effort)

@@ -34,7 +34,7 @@ def cml(task: Task) -> Estimate:
     minimum = newton.minimise(_objective(task, True), start, region, notes, task.settings.max_evaluations, patience)
     estimate = at_minimum(task, minimum, jnp.asarray(minimum.local.hessian), minimum.local.notes[1])
     penalty = 0 if problem.penalty is None else problem.penalty(task.model(estimate.theta))
-    return estimate._replace(llf=jnp.where(minimum.local.rough, jnp.nan, estimate.criterion + penalty))
+    return estimate._replace(llf=estimate.criterion + penalty)
 
 
 def evaluate(task: Task) -> Estimate:

@@ -102,6 +102,7 @@ class Likelihood(NamedTuple):
             plan = Plan(ladder(gauss_legendre, (model.budget,)), integral.PAPER_TOLERANCE, self.second_order)
             return contours.even_circle(), plan, jnp.zeros((), int)
         path, nodes = loop.suited_to(model._law(rows.mean(rows.lagged), rows.mean(rows.covariates)))
+        # The longest rules are for rows that prove to need them.
         level = jnp.sum(nodes * jnp.where(rough, _ROUGH_SHARE, 1) > np.array(_SHARED_NODES[:-3]))
         return path, Plan(ladder(half_circle, _SHARED_NODES, _PANEL), _tolerance(rough), self.second_order), level
 
@@ -171,9 +172,8 @@ class Likelihood(NamedTuple):
                 index = dynamic_slice_in_dim(queue, number * few, few)
                 part = _some(self.rows, index)
                 found = part.each(model, lambda law, x: method(law, x, level))
-                return state[0].plus(by_chain_rule(self.layout, theta, part, found)), state[1].at[index].set(
-                    ~found.ok, mode="drop"
-                )
+                totals = state[0].plus(by_chain_rule(self.layout, theta, part, found))
+                return totals, state[1].at[index].set(~found.ok, mode="drop")
 
             totals, pending = jax.lax.fori_loop(0, -(-pending.sum() // few), add_rows, (totals, pending))
             return totals, pending, level + 1

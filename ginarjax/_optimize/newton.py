@@ -107,8 +107,8 @@ def minimise(
         found = objective(trial, state.local.notes, first | (state.local.rough & (slope < -_FAR)))
         defined = ~jnp.isnan(found.value + found.gradient.sum() + jnp.sum(jnp.asarray(found.hessian)))
         # The first exact value has only a rough one to be compared with.
-        allowance = jnp.where(found.rough, 0, 1.0 * state.local.rough)
-        accepted = defined & sufficient(found.value, state.local.value + allowance, slope)
+        sharpened = state.local.rough & ~jnp.asarray(found.rough)
+        accepted = defined & sufficient(found.value, state.local.value + sharpened, slope)
         found = found._replace(value=jnp.where(defined, found.value, jnp.nan))
         point, local = select(accepted | first, (trial, found), (state.point, state.local))
 
@@ -119,7 +119,9 @@ def minimise(
         steady = (stride > 0.5 * jnp.abs(move)) & (stride > 1e-3 * jnp.abs(point))
         drifting = steady & ~first & (local.gradient @ (target - point) < 0.05 * _slope(state))
         fraction = jnp.where(accepted | first, 1, state.fraction / 4)
-        return _State(point, local, target, fraction, drifting, state.evaluations + 1, state.undefined + ~defined)
+        # What is defined only roughly this near the minimum will not become exact by a shorter step.
+        undefined = state.undefined + ~defined * (1 + sharpened * max_undefined)
+        return _State(point, local, target, fraction, drifting, state.evaluations + 1, undefined)
 
     def stop(state: _State) -> Array:
         undefined = ~jnp.isfinite(state.local.value) | (state.undefined > max_undefined)
@@ -137,7 +139,8 @@ def minimise(
     state = jax.lax.while_loop(unfinished, step, state)
     # The last step is too short to need a check, and it doubles the digits.
     done = stop(state) == Stop.STATIONARY
-    local = state.local._replace(value=state.local.value + jnp.where(done, _slope(state) / 2, 0))
+    value = state.local.value + jnp.where(done, _slope(state) / 2, 0)
+    local = state.local._replace(value=jnp.where(state.local.rough, jnp.nan, value))
     return Minimum(jnp.where(done, state.target, state.point), local, stop(state), done & state.drifting)
 
 
