@@ -25,7 +25,7 @@ def wide(matrix):
 
 
 def as_long(wide):
-    return wide.reset_index().melt("ds", var_name="unique_id", value_name="y")
+    return wide.copy().reset_index().melt("ds", var_name="unique_id", value_name="y")
 
 
 def assert_same(batch, series_id, alone, tolerance=1e-7):
