@@ -1,7 +1,7 @@
 """The attempts that take a chunk of series to their estimates.
 
-Every series starts on the cheapest kernel, in a block if there are many. Those that it cannot finish go one at a
-time through ever more thorough kernels, so they never hold the others up.
+A series usually starts on the cheapest kernel, in a block if there are many. Those that it cannot finish go one at
+a time through ever more thorough kernels, so they never hold the others up.
 """
 
 import dataclasses

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._inversion.law import Law
 from .._model.process import Process
-
-_FEW = 8
+from .._numerics.arrays import SHORT_SUM
 
 
 class Rows(NamedTuple):
@@ -26,7 +25,7 @@ class Rows(NamedTuple):
 
     def outer(self, values: Float[Array, "m rows"]) -> Float[Array, "m m"]:
         """The weighted sum of outer products."""
-        if len(values) > _FEW:
+        if len(values) > SHORT_SUM:
             return (self.weight * values) @ values.T
         # XLA takes several times longer over so thin a product of matrices.
         return (values[:, None] * values) @ self.weight

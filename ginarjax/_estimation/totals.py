@@ -8,12 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inversion.structured import RowDerivatives
-from .._numerics.arrays import stored
+from .._numerics.arrays import SHORT_SUM, stored
 from .._optimize.linear import congruent
 from .layout import Layout
 from .rows import Rows
-
-_FEW = 8
 
 
 class Totals(NamedTuple):
@@ -37,7 +35,7 @@ def _row_by_row(
     rows: Rows, score: Float[Array, "a rows"], curvature: Float[Array, "a a rows"], jacobian: Float[Array, "a k rows"]
 ) -> tuple[Float[Array, "k k"], Float[Array, "k k"]]:
     """The sums of the scores' outer products and of the curvatures, where each row has its own Jacobian."""
-    if len(score) > _FEW:
+    if len(score) > SHORT_SUM:
         inner = jnp.einsum("r,akr,abr,blr->kl", rows.weight, jacobian, curvature, jacobian)
         return rows.outer(jnp.einsum("ar,akr->kr", score, jacobian)), inner
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from .._numerics.arrays import as_float, stored
+from .._numerics.arrays import SHORT_SUM, as_float, stored
 from .._numerics.special import cos_of_turns, exp2, log
 from . import convolution, jets
 from .contour import Nodes, Path
@@ -24,7 +24,6 @@ from .jets import Jet
 from .law import Law
 from .quadrature import Ladder
 
-_SHORT_SUM = 8
 #: The real and the imaginary parts of a complex array.
 Parts = Float[Array, "2 nodes rows"]
 #: The integrals of the features, by name.
@@ -80,7 +79,7 @@ def _times(factor: Complex[Array, "nodes rows"], values: Parts) -> Parts:
 
 def _combination(terms: Float[Array, "terms nodes"], counts: Float[Array, "terms rows"]) -> Float[Array, "nodes rows"]:
     """terms.T @ counts. A short sum is written out, so that it joins the loop that uses it."""
-    if len(terms) > _SHORT_SUM:
+    if len(terms) > SHORT_SUM:
         return terms.T @ counts
     return reduce(jnp.add, (term[:, None] * count for term, count in zip(stored(terms), counts, strict=True)))
 

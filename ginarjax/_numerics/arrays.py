@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PyTree
 
+#: Up to this size, a product of matrices is quicker written out than as a call to a library.
+SHORT_SUM = 8
+
 
 def as_float(value: ArrayLike) -> Float[Array, "..."]:
     """`value` in the caller's floating-point precision."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-_FEW = 8
+from .._numerics.arrays import SHORT_SUM
 
 
 def negligible(dtype: jnp.dtype) -> float:
@@ -18,7 +18,7 @@ def negligible(dtype: jnp.dtype) -> float:
 
 def congruent(matrix: Float[Array, "*stack n n"], basis: Float[Array, "n m"]) -> Float[Array, "*stack m m"]:
     """basis.T @ matrix @ basis."""
-    if len(basis) > _FEW:
+    if len(basis) > SHORT_SUM:
         return basis.T @ matrix @ basis
     half = (matrix[..., None] * basis).sum(-2)
     return (basis[:, :, None] * half[..., None, :]).sum(-3)
