@@ -16,7 +16,7 @@ COUNT, GREY, BLUE, RED = 60.0, "#777777", "#1f6fb2", "#c0392b"
 model = gj.GINAR(gj.thinning.Binomial([0.5]), gj.innovations.NegativeBinomial(2.0, 0.5))
 law = model.law(jnp.array([4.0]), jnp.zeros(0))
 radius = model.innovation.radius
-moments = shared_contour.Moments(*law.cumulants(2), thinned=jnp.array(1.0), radius=radius)
+moments = shared_contour.TypicalLaw(*law.cumulants(2), thinned=jnp.array(1.0), radius=radius)
 shared = shared_contour.choose_contour(moments, COUNT, least_gain=1.5, may_lean=True)[0]
 pgf = SimpleNamespace(log_pgf=law.log_pgf, radius=radius, continues_beyond_radius=True)
 own = contour.saddlepoint_contour(pgf, jnp.array(COUNT))[0]

@@ -18,6 +18,7 @@ from .._fit.chunking import Chunk
 from .._fit.methods.estimate import Estimate, Fits, Outcome
 from .._fit.specification import Specification
 from .._models import engine_for, engine_of
+from .._models.base.covariates import with_means_in_gaps
 from .._models.base.engine import Engine
 from .._models.base.history import History
 from .._models.base.inspection import with_tables_for
@@ -94,7 +95,7 @@ class FitRecord:
     @property
     def filled_covariates(self) -> Float[np.ndarray, "time columns"]:
         """The covariates, with each missing value replaced by the mean of its column."""
-        return np.where(np.isfinite(self.covariates), self.covariates, covariate_means(self.covariates))
+        return with_means_in_gaps(self.covariates)
 
     @cached_property
     def history(self) -> History:
@@ -274,11 +275,6 @@ def _log_likelihoods(spec: Specification, panel: Panel, fits: Fits) -> Float[np.
     if not fits.estimate.llf.flags.writeable:
         fits = fits._replace(estimate=fits.estimate._replace(llf=np.array(fits.estimate.llf)))
     return log_likelihoods(spec, panel, fits)
-
-
-def covariate_means(covariates: Float[np.ndarray, "time columns"]) -> Float[np.ndarray, " columns"]:
-    """The mean of each column's finite values, which stands in for the covariate where it is not known."""
-    return np.mean(covariates, axis=0, where=np.isfinite(covariates))
 
 
 def normal_pvalues(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:

@@ -170,7 +170,7 @@ def _future_choices(table: Table, choices: Choices, times: pd.Index | None) -> C
     )
 
 
-class Future:
+class FutureFile:
     """The covariates in the file that --future names, if any. `times` are some of the counts' own."""
 
     def __init__(self, flags: Flags, times: pd.Index | None) -> None:

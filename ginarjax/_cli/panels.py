@@ -45,17 +45,17 @@ def require_a_fit(status: pd.Series, messages: Iterable[str]) -> None:
         raise ValueError(f"no series could be fitted; for {quoted(status.index[0])}, {next(iter(messages))}")
 
 
-def _future(flags: Flags, data: pd.DataFrame | Path) -> files.Future | None:
+def _future(flags: Flags, data: pd.DataFrame | Path) -> files.FutureFile | None:
     """The covariates for --forecasts, or None without that flag. They are read before the fit, to fail early."""
     if not flags["forecasts"]:
         return None
     if isinstance(data, Path):
-        return files.Future(flags, None)
-    return files.Future(flags, data.index if SERIES_ATTR in data.attrs else pd.Index(data["ds"].iloc[:9]))
+        return files.FutureFile(flags, None)
+    return files.FutureFile(flags, data.index if SERIES_ATTR in data.attrs else pd.Index(data["ds"].iloc[:9]))
 
 
 def _save_and_forecast(
-    result: BatchResult | AutoBatchResult | JointResult, flags: Flags, future: files.Future | None, names: LongNames
+    result: BatchResult | AutoBatchResult | JointResult, flags: Flags, future: files.FutureFile | None, names: LongNames
 ) -> None:
     """Write the files of --save and --forecasts."""
     if flags["save"]:

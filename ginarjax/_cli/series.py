@@ -157,7 +157,7 @@ def forecast(flags: Flags) -> None:
     if bool(flags["future"]) != bool(flags["exog"] or flags["exposure"]):
         raise ValueError("--exog and --exposure go together with --future, a file of those columns for each step")
     series = files.series(flags)
-    arguments = files.Future(flags, series["y"].index).arguments(LongNames()) | flags.forecast_keywords()
+    arguments = files.FutureFile(flags, series["y"].index).arguments(LongNames()) | flags.forecast_keywords()
     result = _fitted(series, flags)
     prediction = result.get_forecast(flags["steps"], **arguments)
     if flags["total"]:

@@ -16,8 +16,8 @@ from .notices import warn
 from .reader.reading import COVARIATES_ATTR, Reading, read_table
 from .reader.roles import Choices, Purpose, RoleFinder
 from .table import Table
-from .times.spellings import WEEK_SYSTEMS
 from .times.timing import GAPS
+from .times.weeks import WEEK_SYSTEMS
 from .values import signed_counts, to_pandas
 
 #: The values that these options may have.

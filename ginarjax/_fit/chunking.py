@@ -13,6 +13,7 @@ from .._core.numerics.arrays import bucket, take
 from .._core.numerics.structure import flatten
 from .._data.panel import Panel
 from .._models import engine_for, engine_of
+from .._models.base.covariates import with_means_in_gaps
 from .._models.base.history import History
 from .._models.base.inspection import largest_exact_count, with_tables_for
 from .._models.base.layout import Layout
@@ -96,26 +97,18 @@ class Chunk(NamedTuple):
         seen = ~np.isnan(self.counts) & (np.arange(self.counts.shape[1]) < self.span[:, None])
         return np.sum(self.counts, axis=1, where=seen, dtype=float) / np.maximum(seen.sum(axis=1), 1)
 
-    def _imputed_covariates(self) -> Float[np.ndarray, "series time columns"]:
-        """The covariates with their means in place of missing values, since a state runs through every time."""
-        known = np.isfinite(self.covariates)
-        if known.all():
-            return self.covariates
-        sums = np.sum(self.covariates, axis=1, where=known, keepdims=True)
-        return np.where(known, self.covariates, sums / np.maximum(known.sum(axis=1, keepdims=True), 1))
-
     def history(self, layout: Layout, theta: Float[np.ndarray, "series k"]) -> History:
         """Each series' past at every time, with any state that its parameters `theta` give it."""
         engine = engine_for(layout, self.covariates.shape[-1])
         if not engine.is_sequential:
             return History.of_counts(layout.template, self.counts)
         with stepwise():
-            return engine.history(theta, self.counts, self._imputed_covariates(), self._level())
+            return engine.history(theta, self.counts, with_means_in_gaps(self.covariates), self._level())
 
     def sequence(self, spec: Specification) -> Transitions:
         """The rows of a process with a state, in the order of time."""
         engine = engine_of(spec.model)
-        return engine.sequence(self.counts.astype(float), self._imputed_covariates(), self.used, self._level())
+        return engine.sequence(self.counts.astype(float), with_means_in_gaps(self.covariates), self.used, self._level())
 
     def rows(self, spec: Specification, length: int | None = None) -> tuple[Transitions, Int[np.ndarray, " series"]]:
         """The rows of the likelihood, and how many of each series' rows precede its padding.

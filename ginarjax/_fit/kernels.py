@@ -87,7 +87,7 @@ def start_and_size(estimator: Estimator, _: None, sample: Sample[Array]) -> tupl
     """One series' starting values, and the size of attempt that its likelihood needs there."""
     engine = estimator.engine
     start = estimator.start(sample)
-    return start, engine.plan(start, engine.summary(sample.rows), jnp.asarray(False))[1]
+    return start, engine.attempts.plan(start, engine.attempts.summary(sample.rows), jnp.asarray(False))[1]
 
 
 def _work_on_block(kernel: "Kernel", table: Float[Array, "block width"]) -> PyTree:
@@ -156,13 +156,13 @@ def one_round(estimator: Estimator, effort: Effort, sample: Sample[Array]) -> Es
     engine = estimator.engine
     constraints = estimator.constraints(sample)
     # The contour need only suit the start, and a step then has no work to do on it.
-    plan = engine.plan(sample.start, engine.summary(sample.rows), jnp.asarray(False))[0]
+    plan = engine.attempts.plan(sample.start, engine.attempts.summary(sample.rows), jnp.asarray(False))[0]
 
     def newton_for(inexact: bool) -> Newton:
         def objective(theta: Float[Array, " k"], _data: None, aux: Aux, _may_be_inexact: Array) -> Evaluation:
-            step_plan = engine.inexact_plan(plan) if inexact else plan
+            step_plan = engine.attempts.inexact_plan(plan) if inexact else plan
             step_effort = effort._replace(single=inexact and not estimator.columns)
-            totals, pending, _ = engine.attempt(theta, sample.rows, step_plan, step_effort)
+            totals, pending, _ = engine.attempts.attempt(theta, sample.rows, step_plan, step_effort)
             if not inexact:
                 totals = totals._replace(value=jnp.where(pending.any(), jnp.nan, totals.value))
             # An inexact step can do without a few rows, and notes how many as its effort.

@@ -20,7 +20,7 @@ from .._family import Family, bounds_of, default_of, modules_of, name_of, with_v
 from .._models import engine_of
 from .._models.base.assembly import Parts, assembled, keywords_of
 from .._models.base.covariates import LogLinear, check_season, seasonal_names
-from .._models.base.inspection import has_varying_parameters
+from .._models.base.inspection import has_varying_parameters, name_of_process
 from .._models.base.layout import Layout
 from .._models.base.process import Process
 from .._models.base.registry import registration_of
@@ -32,7 +32,7 @@ from .specification import Specification
 
 #: The processes that `fit` knows by name, which are the public ones that it can put together from its options.
 PROCESSES: dict[str, type[Process]] = {
-    kind.__name__.lower(): kind
+    name_of_process(kind): kind
     for kind in map(partial(getattr, processes), processes.__all__)
     if isinstance(kind, type) and issubclass(kind, Process) and registration_of(kind).assemble is not None
 }
@@ -167,7 +167,7 @@ class FitOptions(NamedTuple):
             if not owners:
                 raise TypeError(f"unexpected keyword argument {name!r}")
             raise ValueError(
-                f"{name} is an option of process={' or '.join(owners)}, and not of {kind.__name__.lower()!r}"
+                f"{name} is an option of process={' or '.join(owners)}, and not of {name_of_process(kind)!r}"
             )
 
     def _model(self, panel: Panel, sized_by_series: bool) -> tuple[Process, set[str]]:
@@ -184,7 +184,7 @@ class FitOptions(NamedTuple):
         level = _log_linear_level(columns, seasonal)
         first_thinning_column = seasonal + len(columns.exog)
         parts = Parts(
-            kind.__name__.lower(),
+            name_of_process(kind),
             self.order,
             lags,
             operator,

@@ -102,7 +102,7 @@ def _evaluate(
 
     def evaluate_tile(effort: Int[Array, ""], settings: Array, tile: Tile) -> tuple[Array, Array]:
         rule = Effort(kernel.nodes, 0 if kernel.single else effort, kernel.single, kernel.period)
-        attempt = engine.attempt(settings[:size], tile.transitions(), settings[size:], rule)
+        attempt = engine.attempts.attempt(settings[:size], tile.transitions(), settings[size:], rule)
         counts = jnp.stack([attempt.pending.sum(), attempt.wanting])
         return jnp.concatenate([counts, *map(jnp.ravel, attempt.totals)]), attempt.pending
 
@@ -154,7 +154,7 @@ class TileKernel(NamedTuple):
 
     def _arguments(self) -> list[tuple[tuple[int, ...], type]]:
         """The shape and the type of each array that `_evaluate` takes."""
-        settings = self.layout.size + engine_for(self.layout, self.columns).plan_size
+        settings = self.layout.size + engine_for(self.layout, self.columns).attempts.plan_size
         tiles = (_BLOCKS_IN_A_CALL, self.block)
         return [
             ((), np.int32),
@@ -205,12 +205,12 @@ class Pool:
         self._engine = engine_for(kernel.layout, kernel.columns)
         self._rows = rows
         self._used_rows = np.count_nonzero(rows.weight, axis=1)
-        self._summary = self._engine.summary(rows)
+        self._summary = self._engine.attempts.summary(rows)
         self._tile_counts = -(-filled // kernel.rows)
         self._most_tiles = int(self._tile_counts.max())
         self._tiles = _tiles_of(rows, kernel.rows, self._most_tiles)
         #: Each series' latest plan, and the size of attempt that it wants.
-        self._plans = np.empty((len(filled), self._engine.plan_size))
+        self._plans = np.empty((len(filled), self._engine.attempts.plan_size))
         self._wanted_sizes = np.empty(len(filled))
         #: The parameters that each plan was made for, and whether it may be inexact.
         self._planned_for = np.full((len(filled), kernel.layout.size + 1), np.nan)
@@ -233,7 +233,7 @@ class Pool:
         engine = self._engine
         plans, wanted = self._plan(theta, members, inexact)
         settings = np.concatenate([theta, plans], axis=1)
-        sizes = engine.sizes(self.kernel.nodes)
+        sizes = engine.attempts.sizes(self.kernel.nodes)
         efforts = np.minimum(np.searchsorted(sizes, np.maximum(wanted, needed)), len(sizes) - 1)
         lines = np.empty((len(theta), _line_width(theta.shape[1])))
         needed = needed.copy()
@@ -250,7 +250,7 @@ class Pool:
             lines[active], owner, row = self._attempt(self.kernel, members[active], efforts[active], settings[active])
             longer = sizes[np.minimum(efforts[active] + 1, len(sizes) - 1)]
             used = self._used_rows[members[active]]
-            again = engine.is_worth_retrying(lines[active, _WANTING], lines[active, _FAILED], used, longer)
+            again = engine.attempts.is_worth_retrying(lines[active, _WANTING], lines[active, _FAILED], used, longer)
             again &= longer > sizes[efforts[active]]
             hard_rows.append(np.stack([active[owner], row])[:, ~again[owner]])
             active = active[again]
@@ -261,7 +261,7 @@ class Pool:
         owner, row = np.concatenate(hard_rows, axis=1)
         if len(owner):
             rows = jax.tree.map(lambda leaf: leaf[members[owner], row][:, None].astype(float), self._rows)
-            for total, terms in zip(totals, engine.hard_rows(theta[owner], rows, inexact[owner]), strict=True):
+            for total, terms in zip(totals, engine.attempts.hard_rows(theta[owner], rows, inexact[owner]), strict=True):
                 np.add.at(total, owner, terms)
         return totals, needed
 
@@ -277,11 +277,11 @@ class Pool:
         stale = np.flatnonzero(~(abs(now - before) <= 0.1 + 0.3 * abs(before)).all(axis=1))
         if len(stale):
             series = members[stale]
-            planned = self._engine.plan(theta[stale], take(self._summary, series), now[stale, -1] > 0)
+            planned = self._engine.attempts.plan(theta[stale], take(self._summary, series), now[stale, -1] > 0)
             self._plans[series], self._wanted_sizes[series] = planned
             self._planned_for[series] = now[stale]
         plans = self._plans[members]
-        return np.where(inexact[:, None], self._engine.inexact_plan(plans), plans), self._wanted_sizes[members]
+        return np.where(inexact[:, None], self._engine.attempts.inexact_plan(plans), plans), self._wanted_sizes[members]
 
     def _attempt(
         self,

@@ -7,7 +7,7 @@ curved boundary is fitted in parameters for which it is straight.
 import numpy as np
 from jaxtyping import Float
 
-from .._models.base.covariates import Link
+from .._models.base.covariates import Link, columns_of
 from .._models.base.engine_types import Reparameterisation
 from .methods.estimate import Estimate, Sample
 from .specification import Specification
@@ -57,7 +57,7 @@ def _shift_matrix(spec: Specification, centre: Float[np.ndarray, "series columns
     matrix = np.tile(np.eye(spec.layout.size), (len(centre), 1, 1))
     for field in spec.layout.fields:
         if isinstance(field.value, Link):
-            columns = spec.used_by(field.value)
+            columns = columns_of(field.value, len(spec.covariate_names))
             constants = np.size(field.value.const)
             for j in range(constants):
                 first = field.place.start + constants + j * len(columns)

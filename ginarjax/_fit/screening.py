@@ -9,7 +9,7 @@ from .._data.notices import quoted
 from .._data.panel import Panel
 from .._data.values import describe_position
 from .._models import engine_of
-from .._models.base.covariates import Link
+from .._models.base.covariates import Link, columns_of
 from .._models.base.transitions import shifted
 from .chunking import Chunk, chunks_to_fit
 from .methods.catalogue import METHODS
@@ -103,7 +103,9 @@ def _bad_covariates(spec: Specification, panel: Panel, chunk: Chunk) -> Iterator
             # A fixed coefficient cannot be confused with another.
             fixed_coefficients = spec.fixed[field.place][np.size(field.value.const) :]
             is_free = np.isnan(fixed_coefficients).reshape(np.shape(field.value.coefficients))
-            columns = np.array(spec.used_by(field.value), dtype=int)[np.atleast_2d(is_free).any(axis=0)]
+            columns = np.array(columns_of(field.value, len(spec.covariate_names)), dtype=int)[
+                np.atleast_2d(is_free).any(axis=0)
+            ]
             yield from _collinear(values[..., columns], chunk.used, [names[column] for column in columns])
 
 

@@ -192,11 +192,11 @@ class Solver(NamedTuple):
         """The size of attempt that most members will need. With covariates that varies too much to be foreseen."""
         engine = self.estimator.engine
         if self.estimator.columns:
-            return engine.attempt_size_for(np.zeros(1))
+            return engine.attempts.attempt_size_for(np.zeros(1))
         pilot = self._sample_of(members[:: max(len(members) // _PILOT_SERIES, 1)])
         start = self.estimator.start(pilot)
-        _, wanted = engine.plan(start, engine.summary(pilot.rows), np.zeros(len(start), bool))
-        return engine.attempt_size_for(wanted)
+        _, wanted = engine.attempts.plan(start, engine.attempts.summary(pilot.rows), np.zeros(len(start), bool))
+        return engine.attempts.attempt_size_for(wanted)
 
     def _stepwise(
         self, estimate: Estimate[np.ndarray], members: Members, estimator: Estimator, sample: Sample[np.ndarray]
@@ -222,7 +222,7 @@ class Solver(NamedTuple):
     def _in_rounds(self, estimate: Estimate[np.ndarray], members: Members, kernel: Kernel) -> None:
         """Fit by exact likelihood on an accelerator, into `estimate`. Each round takes the series still unfinished."""
         estimate.theta[members], wanted = kernel._replace(work=start_and_size).run(self.sample, members)
-        effort = Effort(self.estimator.engine.attempt_size_for(_SPARE_NODES * wanted, wide=True))
+        effort = Effort(self.estimator.engine.attempts.attempt_size_for(_SPARE_NODES * wanted, wide=True))
         kernel = Kernel.for_rounds(self.estimator, len(members), kernel.packing.rows, effort)
         for _ in range(_ROUNDS):
             estimate.put(members, kernel.run(self._resumed_from(estimate), members))

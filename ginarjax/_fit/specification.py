@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from .._core.checks import check_choice
 from .._data.covariates import Columns
 from .._models import engine_for, engine_of
-from .._models.base.covariates import Link, seasonal_names
+from .._models.base.covariates import Link, columns_of, seasonal_names
 from .._models.base.engine import Engine
 from .._models.base.inspection import families_of
 from .._models.base.layout import Field, Layout
@@ -91,7 +91,7 @@ class Specification:
                 prefixes = [""]
             else:
                 prefixes = [f"{field.name}."]
-            covariates = [self.covariate_names[column] for column in self.used_by(field.value)]
+            covariates = [self.covariate_names[column] for column in columns_of(field.value, len(self.covariate_names))]
             constants = [f"{prefix}const" for prefix in prefixes]
             return constants + [prefix + covariate for prefix in prefixes for covariate in covariates]
         if labels := engine_of(self.model).parameter_labels(field.name):
@@ -101,10 +101,6 @@ class Specification:
         if field.part != "innovation" and field.size == len(by_lag):
             return by_lag
         return [f"{field.name}.{i + 1}" for i in range(field.size)]
-
-    def used_by(self, link: Link) -> list[int]:
-        """The positions of the covariates that have a coefficient in this link."""
-        return list(range(len(self.covariate_names)) if link.columns is None else link.columns)
 
     @property
     def free_parameters(self) -> int:

@@ -26,8 +26,8 @@ from .markov.minification import Minification, MinificationEngine, assemble_mini
 from .markov.nonlinar import NonLINAR, NonlinarEngine, assemble_nonlinar
 from .markov.signed import Signed, SignedEngine, assemble_signed
 from .markov.threshold import Threshold, ThresholdEngine, assemble_threshold
+from .thinned.autodiff_map import law_of
 from .thinned.engine import ThinnedEngine
-from .thinned.parameterisation import law_of
 
 __all__ = ["engine_for", "engine_of"]
 

@@ -75,7 +75,7 @@ def _fully_seen(
         const = np.log(np.maximum(alpha, 1e-3) / max(1 - alpha.sum(), 1e-3))
         alpha = Logistic(const, np.zeros((len(lags), len(columns))), columns=columns)
     thinning = with_values(parts.thinning, alpha=alpha)
-    return GINAR(thinning, parts.innovation, lags, inversion=parts.inversion, **parts.timing)
+    return GINAR(thinning, parts.innovation, lags, inversion=parts.inversion, **parts.seasonality)
 
 
 def _renewal_equation(

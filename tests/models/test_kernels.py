@@ -39,7 +39,7 @@ def by_rule(layout, rule_index, theta, typical, past):
     summary = Transitions.given(typical[..., None, :])
     summary = summary._replace(x=summary.x + 2 * typical.sum() + theta[..., -1:] * 10)
     engine = engine_for(layout, 0)
-    path = shared_rules.path_of(engine.escalation, engine.plan(theta, summary, exact)[0])
+    path = shared_rules.path_of(engine.escalation, engine.attempts.plan(theta, summary, exact)[0])
     rule = Rule(rule_sequence(half_circle, NODES, 8), rule_index, exact + integral.TOLERANCE, 1)
     x = rows.x + np.arange(COUNTS)
     results, _ = refine_quadrature(laws(theta, rows).laws, x, x >= 0, path, path.height, rule)

@@ -1,6 +1,5 @@
 """Where a forecast starts and which times it covers, when counts near the end are missing."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from ..._data.notices import warn
 from ..._models import engine_of
 from ..._models.base.forecast_table import MOST_STEPS
-from ..._models.base.history import past_size
+from ..._models.base.history import past_size, steps_to_forget
 from ..._models.base.transitions import Transitions, lag_columns
 from ..hidden import posterior_of
 from ..one_step import log_probabilities
@@ -94,7 +93,7 @@ def _start_at_the_mean(fit: FitRecord, end: int) -> tuple[int, Float[np.ndarray,
     persistence = fit.engine.alpha_sum(fit.estimate.theta[None])
     decay = float(np.clip(1 if persistence is None else persistence[0] or 1, 1e-3, 0.999))
     counts = fit.counts.copy()
-    steps = min(fit.order * math.ceil(math.log(_FORGOTTEN, decay)), MOST_STEPS - len(counts) + end)
+    steps = min(int(steps_to_forget(np.array(decay), fit.order, _FORGOTTEN)), MOST_STEPS - len(counts) + end)
     first = max(end - steps, fit.order)
     counts[:first] = np.where(np.isnan(counts[:first]), np.round(np.nanmean(counts)), counts[:first])
     return min(first, end), counts

@@ -13,12 +13,13 @@ from ..._data.covariates import Covariates
 from ..._data.future import series_covariates
 from ..._fit.methods.estimate import Outcome
 from ..._models import engine_of
+from ..._models.base.covariates import covariate_means
 from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.base.series import with_seasonal_terms
 from ..._models.base.simulation import PATHS
 from ..._models.laws.pmfs import Pmfs
 from .. import bootstrap
-from ..record import FitRecord, covariate_means
+from ..record import FitRecord
 from . import exact
 from .exact import Origins
 from .origin import open_steps, origin_of

@@ -30,6 +30,11 @@ _CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+#: For code that need not be quick. The two passes over loops take nearly half of what is left of its compilation.
+_UNOPTIMISED: dict[str, str | int | bool] = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 class _Request(NamedTuple):
@@ -194,7 +199,7 @@ def _xla_options(request: _Request) -> dict[str, str | int | bool]:
     if request.devices[0].platform != "cpu":
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
-    options = _CPU_OPTIONS if request.optimised else _CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+    options = _CPU_OPTIONS if request.optimised else _CPU_OPTIONS | _UNOPTIMISED
     return {option: value for option, value in options.items() if option not in flags}
 
 

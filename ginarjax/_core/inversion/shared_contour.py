@@ -62,7 +62,7 @@ class SharedContour(NamedTuple):
         )
 
 
-class Moments(NamedTuple):
+class TypicalLaw(NamedTuple):
     """The features of a typical count's law that decide the shape of a shared contour."""
 
     mean: Float[EitherArray, "*batch"]
@@ -72,7 +72,7 @@ class Moments(NamedTuple):
     radius: Float[EitherArray, "*batch"]
 
 
-def _tilt_factor(count: Float[EitherArray, "*batch"], moments: Moments) -> Float[EitherArray, "*batch"]:
+def _tilt_factor(count: Float[EitherArray, "*batch"], moments: TypicalLaw) -> Float[EitherArray, "*batch"]:
     """The factor on z that brings a count within reach if the law puts it far out in a tail, as for a Poisson law."""
     xp = namespace(count)
     mean, variance, _, radius = moments
@@ -81,7 +81,7 @@ def _tilt_factor(count: Float[EitherArray, "*batch"], moments: Moments) -> Float
 
 
 def choose_contour(
-    moments: Moments,
+    moments: TypicalLaw,
     largest: EitherArray | float,
     least_gain: float,
     may_lean: bool,

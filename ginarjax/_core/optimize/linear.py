@@ -4,7 +4,6 @@ A library is called once for each matrix of a batch, which costs more than the a
 Elimination in plain array operations vectorises over the batch, and its pivots say which unknown is at fault.
 """
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,6 @@ from jaxtyping import Bool, Float
 
 from ..numerics.drivers import EitherArray, diagonal, is_stepwise, namespace, outer, scan
 from ..numerics.tracing import SHORT_SUM
-
-#: From this size on, the arithmetic costs far more than a call to LAPACK.
-_LAPACK_FROM = 48
 
 
 def negligible_pivot(dtype: np.dtype) -> float:
@@ -63,10 +59,6 @@ def eliminate(
 
 def solve(matrix: Float[EitherArray, "*batch n n"], right: Float[EitherArray, "*batch n"]) -> Float[Any, "*batch n"]:
     """matrix^-1 right, for a symmetric matrix. An unknown with a pivot of 0 gets 0."""
-    if is_stepwise(matrix) and matrix.shape[-1] >= _LAPACK_FROM:
-        # LAPACK refuses a singular matrix, which elimination takes.
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.solve(matrix, right[..., None])[..., 0]
     return eliminate(matrix, right[..., None])[0][..., 0]
 
 

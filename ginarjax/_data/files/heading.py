@@ -9,7 +9,8 @@ from jaxtyping import Int
 
 from ..notices import listed, warn
 from ..times.indexes import FIRST_YEAR, LAST_YEAR
-from ..times.spellings import COMPACT_DATE, looks_dated, part_value
+from ..times.parts import part_value
+from ..times.spellings import COMPACT_DATE, looks_dated
 from .grid import Grid
 from .numbers import MISSING, looks_numeric
 

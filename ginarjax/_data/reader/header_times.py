@@ -13,7 +13,8 @@ from ..table import Table
 from ..times import spellings
 from ..times.calendar import TimeError
 from ..times.indexes import FIRST_YEAR, LAST_YEAR, distinct_as_times, fault_clause
-from ..times.spellings import Spelling, unwrapped_numbers
+from ..times.parts import unwrapped_numbers
+from ..times.spellings import Spelling
 from . import time_columns
 
 #: A header needs this many times.

@@ -13,7 +13,7 @@ from ..notices import counted, held_warnings, warn
 from ..table import Table, combined_key, count_repeats, first_rows
 from ..times import calendar
 from ..times.calendar import MOST_CELLS, Freq, TimeError, as_offset, date_step, time_label, wall_clock
-from ..times.spellings import calendar_years, from_parts, part_value
+from ..times.parts import calendar_years, from_parts, part_value
 from . import time_columns
 from .roles import Choices, Purpose, RoleFinder, Roles
 from .rows import data_rows, rows_where

@@ -16,7 +16,8 @@ from ..notices import counted, listed, warn
 from ..table import Column, Table, combined_key, count_repeats, first_rows
 from ..times.calendar import Freq, time_label
 from ..times.indexes import FIRST_YEAR, LAST_YEAR, without_varying_hours
-from ..times.spellings import Spelling, part_value
+from ..times.parts import part_value
+from ..times.spellings import Spelling
 from . import header_times, time_columns
 from .header_times import Header
 from .time_columns import Parts

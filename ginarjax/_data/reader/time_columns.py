@@ -13,7 +13,8 @@ from ..table import Column, Table, combined_key, count_repeats, first_rows
 from ..times import spellings
 from ..times.calendar import TimeError
 from ..times.indexes import are_years, distinct_as_times
-from ..times.spellings import Spelling, calendar_years, from_parts, part_value, unwrapped_numbers
+from ..times.parts import calendar_years, from_parts, part_value, unwrapped_numbers
+from ..times.spellings import Spelling
 
 #: From a part of the time to its column. The part "time" is a whole date or number, which finer parts may follow.
 Parts = dict[str, int]

@@ -1,26 +1,20 @@
-"""Dates, weeks, months and quarters as people write them, whole or in parts.
-
-ISO weeks begin on Monday, and the MMWR weeks of the CDC on Sunday.
-"""
+"""Dates, weeks, months and quarters as people write them in one cell."""
 
 import calendar as gregorian
 import contextlib
 import re
 from collections.abc import Callable, Hashable, Sequence
-from datetime import date, datetime, timedelta
-from itertools import pairwise
+from datetime import date, timedelta
 from typing import NamedTuple, TypeVar
 
-import epiweeks
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
 
-from .. import words
 from ..notices import warn
-from ..words import month_number, tokens, unit_of
+from ..words import month_number, unit_of
 from . import calendar
 from .calendar import TimeError
+from .weeks import week_starts
 
 _CLOCK = r"(?P<clock>[ T,]+\d{1,2}:\d\d.*)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
@@ -57,13 +51,6 @@ _FRACTION_OF_A_YEAR = re.compile(r"\d{4}[.,]0*[1-9]\d*")
 _NUMBERED = re.compile(r"([^\W\d_]{1,10}[ _.-]?)(\d{1,6})")
 #: Two-digit years are placed so that the last lies at most this far ahead.
 _YEARS_AHEAD = 5
-#: The numberings of weeks, each with its name in `epiweeks`.
-WEEK_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
-#: The numbers after which months and weeks begin again at 1.
-_LAST_OF_YEAR = {"month": (12,), "week": (52, 53)}
-_TIME_OF_DAY = re.compile(
-    r"(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)?(?: ?(?:-|\u2013|to) ?\d\d?:\d\d.*)?", re.IGNORECASE
-)
 
 _Item = TypeVar("_Item")
 _Parsed = TypeVar("_Parsed")
@@ -293,150 +280,3 @@ def decimal_years(values: np.ndarray) -> pd.Index:
         raise TimeError("is not evenly spaced with the others", int(off.argmax()))
     warn(f"the times have {1 / step:.4g} steps in a year and so no dates; they are numbered from 1")
     return pd.Index(np.round(ticks).astype(np.int64) + 1)
-
-
-def _week_starts_in(weeks: Sequence[tuple[int, int]], system: str) -> list[date]:
-    days = []
-    for row, (year, week) in enumerate(weeks):
-        try:
-            days.append(epiweeks.Week(year, week, WEEK_SYSTEMS[system]).startdate())
-        except ValueError:
-            raise TimeError(f"{year} has no {system.upper()} week {week}", row) from None
-    return days
-
-
-def _skips_a_new_year(weeks: Sequence[tuple[int, int]], days: list[date]) -> bool:
-    """Whether a week 53 is absent between a week 52 and the next week 1."""
-    pairs = pairwise(sorted(set(zip(weeks, days, strict=True))))
-    return any((a[1], b) == (52, (a[0] + 1, 1)) and (then - now).days > 7 for (a, now), (b, then) in pairs)
-
-
-def week_starts(weeks: Sequence[tuple[int, int]], system: str | None, name: Hashable = "") -> list[date]:
-    """The first day of each (year, week). Without a `system` they are ISO weeks, unless MMWR weeks fit better."""
-    if system is not None:
-        return _week_starts_in(weeks, system)
-    starts = {}
-    faults = []
-    for candidate in WEEK_SYSTEMS:
-        try:
-            starts[candidate] = _week_starts_in(weeks, candidate)
-        except TimeError as error:
-            faults.append(error)
-    if not starts:
-        causes = " and ".join(dict.fromkeys(map(str, faults)))
-        raise TimeError(f"the weeks fit neither numbering: {causes}", faults[0].row)
-    words = set(tokens(name))
-    if "mmwr" not in starts or ("iso" in starts and words & {"iso", "kw"}):
-        return starts["iso"]
-    if "iso" not in starts:
-        cause = str(faults[0])
-    elif words & {"mmwr", "cdc"}:
-        cause = "the column's name says so"
-    elif _skips_a_new_year(weeks, starts["iso"]) and not _skips_a_new_year(weeks, starts["mmwr"]):
-        cause = "as ISO weeks they would lack a week 53; if they do, pass weeks='iso'"
-    else:
-        return starts["iso"]
-    warn(f"the weeks are read as MMWR weeks, which begin on Sunday, because {cause}")
-    return starts["mmwr"]
-
-
-def _seconds(text: str) -> float:
-    """The seconds since midnight of a cell like "13:30", "1:30 pm" or 1330; NaN for any other."""
-    if re.fullmatch(r"0|\d{0,2}[0-5]?\d", text) and int(text) % 100 < 60:
-        return 3600 * (int(text) // 100) + 60 * (int(text) % 100)
-    if not (match := _TIME_OF_DAY.fullmatch(text)):
-        return np.nan
-    hour = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
-    return 3600 * hour + 60 * int(match[2]) + int(match[3] or 0)
-
-
-def part_value(text: str, part: str) -> float:
-    """The number that a cell like "Feb", "W07" or "13:30" gives for that part of a time; NaN if it gives none."""
-    if part == "clock":
-        return _seconds(text)
-    if part == "month" and (month := words.month_number(text)):
-        return month
-    if part == "weekday" and (day := words.weekday_number(text)) is not None:
-        return day + 1
-    if part == "year" and spans_new_year(text):
-        return int(text[:4])
-    match = re.fullmatch(r"([^\W\d_]*)[ _.]?(\d+)(?:[.,]0+)?", text)
-    fits = match and (match[1].lower() in ("", part[0]) or words.unit_of(match[1]) == part)
-    return int(match[2]) if match and fits else np.nan
-
-
-def from_parts(values: dict[str, Int[np.ndarray, " rows"]], name: str, spelling: Spelling) -> pd.Index:
-    """The first day of each year's quarter, month, week or day."""
-    years = with_century(values["year"].tolist())
-    if "period" in values:
-        return pd.Index((np.array(years) - min(years)) * values["period"].max() + values["period"])
-    ones = np.ones(len(years), int)
-    later = (values.get("weekday", values.get("yearday", ones)) - 1).tolist()
-    if "week" in values:
-        days = week_starts(list(zip(years, values["week"].tolist(), strict=True)), spelling.weeks, name)
-    else:
-        months = values.get("month", 3 * values.get("quarter", ones) - 2)
-        days = []
-        for row, fields in enumerate(zip(years, months.tolist(), values.get("day", ones).tolist(), strict=True)):
-            try:
-                days.append(date(*fields))
-            except ValueError:
-                raise TimeError(f"there is no date {'-'.join(map(str, fields))}", row) from None
-    midnights = (datetime(day.year, day.month, day.day) for day in days)
-    return calendar.as_dates([pd.Timestamp(day + timedelta(more)) for day, more in zip(midnights, later, strict=True)])
-
-
-def _forward(values: Int[np.ndarray, " rows"], part: str) -> tuple[slice, Bool[np.ndarray, " rows-1"]] | None:
-    """The slice that puts months or weeks in forward order, and where they then wrap to 1; None if in no order."""
-    for order in (slice(None), slice(None, None, -1)):
-        earlier = values[order][:-1]
-        later = values[order][1:]
-        wraps = np.isin(earlier, _LAST_OF_YEAR.get(part, ())) & (later == 1)
-        if part in _LAST_OF_YEAR and (wraps | (later == earlier + 1)).sum() > 0.7 * (later != earlier).sum() > 0:
-            return order, wraps
-    return None
-
-
-def calendar_years(years: Int[np.ndarray, " rows"], values: np.ndarray, part: str, spanning: bool) -> np.ndarray:
-    """The calendar year of each row, whose month or week is in `values`.
-
-    `spanning` years were written like 2019/20, as for a financial year or a flu season, and are given by their first.
-    """
-    if (forward := _forward(values, part)) is None:
-        if spanning:
-            raise TimeError(f"the {part}s are in no order, so they do not show where such a year begins")
-        return years
-    order, wraps = forward
-    changes = np.diff(years[order])
-    ahead = values[order]
-    first = np.bincount(ahead[1:][changes == 1]).argmax() if (changes == 1).any() else ahead[0]
-    if spanning:
-        return years + (values < first)
-    inside = wraps & (changes == 0)
-    into_first = (np.diff(ahead) == 1) & (ahead[1:] == first) & (changes == 0)
-    # One series ending in December and the next starting in January wrap too, but such rows repeat their times.
-    repeated = len(np.unique(100 * years + values)) <= np.count_nonzero(np.diff(values))
-    if inside.any() and (not repeated or (first != 1 and not into_first.any())):
-        row = int(np.arange(len(years))[order][inside.argmax() + 1])
-        raise TimeError(
-            f"it follows the last {part} within the year {years[row]}, so that is no calendar year; correct the years, "
-            "or keep the order of the rows with time_column='none'",
-            row,
-        )
-    return years
-
-
-def unwrapped_numbers(values: Int[np.ndarray, " rows"], part: str | None) -> Int[np.ndarray, " rows"]:
-    """Months or weeks without a year, numbered on past the new year: weeks 40 to 52 and 1 to 20 become 40 to 72."""
-    if (forward := _forward(values, part or "")) is None:
-        return values
-    order, wraps = forward
-    if not wraps.any():
-        return values
-    ahead = values[order]
-    # Rows that reach their first number again are of several years, or of series that overlap within one.
-    again = (np.diff(ahead)[ahead[1:] == ahead[0]] == 1).any() and np.ptp(np.unique(ahead, return_counts=True)[1]) > 0
-    if ahead[-1] >= ahead[0] or again:
-        return values
-    warn(f"the {part}s run on past the new year, so {part} 1 is numbered {values.max() + 1}")
-    return np.where(values < ahead[0], values + values.max(), values)

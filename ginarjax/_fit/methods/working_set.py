@@ -17,8 +17,6 @@ from .estimate import Estimate, Estimator, Mark, Outcome, Sample
 
 #: The most lags that join the working set in one round.
 _NEWCOMERS = 32
-#: How often least squares takes back the terms that it has dropped.
-_PASSES = 6
 
 
 def by_working_sets(fit: Callable[[Estimator, Sample], Estimate], estimator: Estimator, sample: Sample) -> Estimate:
@@ -79,7 +77,7 @@ def _multiplier(estimator: Estimator, sample: Sample, theta: Float[np.ndarray, "
 def _with_positive_slopes(rows: Transitions, candidates: Bool[np.ndarray, " lags"]) -> Bool[np.ndarray, " lags"]:
     """Roughly, the candidates that have a positive coefficient in non-negative least squares with a constant.
 
-    Terms with a negative coefficient are dropped until none is left. Those that the residuals then call for come back.
+    Terms with a negative coefficient are dropped until none is left.
     """
     columns = np.column_stack([rows.lagged, np.ones(len(rows.x)), rows.x])
     columns *= np.sqrt(rows.weight)[:, None]
@@ -87,15 +85,10 @@ def _with_positive_slopes(rows: Transitions, candidates: Bool[np.ndarray, " lags
     # The ridge keeps apart lags that repeat each other.
     gram = products[:-1, :-1] + np.diag(1e-9 * (products.diagonal()[:-1] + 1))
     moments = products[:-1, -1]
-    allowed = np.append(candidates, True)
-    slopes = np.zeros(len(gram))
-    for _ in range(_PASSES):
-        active = np.flatnonzero(allowed & ((slopes > 0) | (moments > gram @ slopes)))
-        while ((solution := np.linalg.solve(gram[np.ix_(active, active)], moments[active])) <= 0).any():
-            active = active[solution > 0]
-        slopes[:] = 0
-        slopes[active] = solution
-    return slopes[:-1] > 0
+    active = np.flatnonzero(np.append(candidates, True) & (moments > 0))
+    while ((slopes := np.linalg.solve(gram[np.ix_(active, active)], moments[active])) <= 0).any():
+        active = active[slopes > 0]
+    return np.isin(np.arange(len(candidates)), active)
 
 
 def _widened(estimate: Estimate, kept: Bool[np.ndarray, " k"], fixed: Float[np.ndarray, "1 k"]) -> Estimate:

@@ -37,7 +37,7 @@ class Parts(NamedTuple):
     bounded: bool = False
 
     @property
-    def timing(self) -> dict[str, Any]:
+    def seasonality(self) -> dict[str, Any]:
         """The keywords `season` and `harmonics`, for a process's constructor."""
         return {"season": self.season, "harmonics": self.harmonics}
 

@@ -130,3 +130,17 @@ def check_season(period: float | None, harmonics: int) -> None:
         raise ValueError(f"season is the length of a cycle, a number from 2 up, not {period!r}")
     if not isinstance(harmonics, int | np.integer) or not 1 <= harmonics <= period / 2:
         raise ValueError(f"harmonics must be a whole number from 1 to {int(period // 2)}, not {harmonics!r}")
+
+
+def covariate_means(covariates: Float[np.ndarray, "*series time columns"]) -> Float[np.ndarray, "*series columns"]:
+    """The mean of each column's finite values, or 0 if it has none."""
+    known = np.isfinite(covariates)
+    return np.sum(covariates, axis=-2, where=known) / np.maximum(known.sum(axis=-2), 1)
+
+
+def with_means_in_gaps(
+    covariates: Float[np.ndarray, "*series time columns"],
+) -> Float[np.ndarray, "*series time columns"]:
+    """The covariates with their means in place of missing values, for a state that runs through every time."""
+    known = np.isfinite(covariates)
+    return covariates if known.all() else np.where(known, covariates, covariate_means(covariates)[..., None, :])

@@ -16,9 +16,8 @@ from ..._core.numerics.drivers import EitherArray, is_stepwise, map_over_axes, n
 from ..laws.escalation import Escalation, Inversion
 from ..laws.law import Quantity, components_of, log_probability
 from . import chain
+from .attempts import Attempts
 from .engine_types import (
-    Attempted,
-    Effort,
     Expansion,
     HiddenCounts,
     Reparameterisation,
@@ -38,8 +37,6 @@ from .registry import engine_of
 from .start import guessed_start
 from .transitions import Transitions
 
-#: The sizes that a kernel's transition matrix can have.
-_MATRIX_SIZES = (12, 16, 24, 32, 48)
 #: The rows in one call of a compiled piece.
 _TILE = 128
 #: The most counts that the transition matrix of a forecast has.
@@ -327,64 +324,10 @@ class Engine:
         """The saddlepoint approximation to the log-likelihood, with its derivatives to second order."""
         raise ValueError("the saddlepoint approximation needs a process whose counts are thinned sums")
 
-    # The likelihood in a compiled kernel for batches. A kernel has fixed shapes, so it makes an `attempt` of a planned
-    # size at each row. Rows that fail get a larger attempt if that is worth it, and else go to `hard_rows`.
-    # A new process needs none of these.
-
-    #: The length of a `plan`.
-    plan_size = 0
-
-    def summary(self, rows: Transitions) -> Transitions:
-        """A row or two for each series, with all that `plan` needs to know of its rows."""
-        largest = namespace(rows.x).maximum(rows.x, rows.lagged.max(-1, initial=0)) * (rows.weight > 0)
-        return rows.typical()._replace(x=largest.max(-1, keepdims=True))
-
-    def plan(
-        self, theta: Float[EitherArray, "*batch k"], summary: Transitions, inexact: Bool[EitherArray, "*batch"]
-    ) -> tuple[Float[Any, "*batch plan"], Float[Any, "*batch"]]:
-        """The numbers that an attempt at each series needs, such as its contour, and the size that it wants."""
-        return theta[..., :0], summary.x[..., 0] + 1
-
-    def inexact_plan(self, plan: Float[EitherArray, "*batch plan"]) -> Float[Any, "*batch plan"]:
-        """The same plan for an answer that need be right to a few digits only."""
-        return plan
-
-    def attempt_size_for(self, wanted: Float[np.ndarray, " series"], wide: bool = False) -> int:
-        """The size of a first attempt at series that want these sizes. If `wide`, there will be no second attempt.
-
-        By default it is the size of a transition matrix, or 1 where each row is evaluated apart.
-        """
-        fitting = np.searchsorted(_MATRIX_SIZES, np.quantile(wanted, 0.99 if wide else 0.7))
-        has_matrix = fitting < len(_MATRIX_SIZES) and self.is_chain and not self.columns
-        return _MATRIX_SIZES[fitting] if has_matrix else 1
-
-    def sizes(self, size: int) -> Int[np.ndarray, " rules"]:
-        """The sizes of the first attempt and of each larger one, in a kernel whose first has this `size`."""
-        return np.array([size])
-
-    def attempt(
-        self, theta: Float[Array, " k"], rows: Transitions, plan: Float[Array, " plan"], effort: Effort
-    ) -> Attempted:
-        """One traced attempt at the rows of one series: the totals to second order, and the rows that failed."""
-        if effort.size > 1:
-            return chain.attempt_by_matrix(self.layout, theta, rows, effort.size)
-        totals, _ = self.likelihood(theta, rows, 2, effort.rule_index, None)
-        return Attempted(totals, rows.weight < 0, (rows.weight < 0).sum())
-
-    def is_worth_retrying(
-        self, wanting: np.ndarray, failed: np.ndarray, used: np.ndarray, size: int
-    ) -> Bool[np.ndarray, " series"]:
-        """Whether each series should have another attempt, of this size.
-
-        The arrays count its rows: those that a larger attempt might certify, those that failed, and all in use.
-        """
-        return wanting > 0
-
-    def hard_rows(
-        self, theta: Float[np.ndarray, "rows k"], rows: Transitions, inexact: Bool[np.ndarray, " rows"]
-    ) -> Totals:
-        """The totals, to second order, of the rows that no attempt certified. Each is given as a series of its own."""
-        return self.likelihood(theta, rows, 2, 0 * inexact, inexact)[0]
+    @cached_property
+    def attempts(self) -> Attempts:
+        """The likelihood as a compiled kernel for batches evaluates it. A new process need not override it."""
+        return Attempts(self)
 
     # A working set of lags, for a fit at a large order.
 

@@ -155,7 +155,7 @@ class Effort(NamedTuple):
 
     #: The nodes, or the terms of a sum, that are taken at a time.
     size: int
-    #: The position among `Engine.sizes`. Only one that is traced needs a loop.
+    #: The position among `Attempts.sizes`. Only one that is traced needs a loop.
     rule_index: int | Int[Any, ""] = 0
     #: Whether most of the work is in float32, which serves the early steps of a search.
     single: bool = False

@@ -15,6 +15,7 @@ from ..._core.numerics.arrays import bucket, concrete
 from ..._core.numerics.drivers import EitherArray, namespace, to_complex
 from ..._core.numerics.special import cos_sin
 from ..laws.law import fourier_angles
+from .history import steps_to_forget
 
 #: The longest horizon of a forecast.
 MOST_STEPS = 1000
@@ -86,10 +87,9 @@ def tabulate(values: Complex[EitherArray, "*batch steps nodes"], support: int) -
     return ForecastTable(pmf, mean, (abs(lost) < max(3e-11, 300 * eps)) & died_away)
 
 
-def steps_to_forget(persistence: float, order: int) -> int:
-    """Steps after which 1e-15 of the start is left. It shrinks by `persistence` in each `order` steps at least."""
-    persistence = min(max(persistence, 1e-3), 1 - 1e-15)
-    steps = order * math.ceil(math.log(1e-15) / math.log(persistence) + 1)
+def steps_to_stationarity(persistence: float, order: int) -> int:
+    """The length of a forecast that ends in the stationary pmf, to 1e-15."""
+    steps = int(steps_to_forget(np.array(persistence), order, 1e-15))
     if steps > _MOST_GENERATIONS:
         raise ValueError(f"alpha sums to {persistence:.9g}, too near 1 for the stationary pmf to be found")
     return bucket(steps, 64, ratio=4)

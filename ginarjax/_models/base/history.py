@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._core.numerics.drivers import EitherArray, namespace
 from .registry import engine_of
 
 if TYPE_CHECKING:
@@ -54,3 +55,10 @@ class History(NamedTuple):
         earlier = max(order, depth_of_state(self.model))
         pasts = self.tracks[np.asarray(series)[..., None], track, earlier - 1 + times - (columns - order * track)]
         return np.where(times == 0, np.nan, pasts) if self.starts_afresh else pasts
+
+
+def steps_to_forget(persistence: Float[EitherArray, ""], order: int, remainder: float) -> Float[EitherArray, ""]:
+    """The steps after which only this `remainder` of a start is left, if each `order` shrink it by `persistence`."""
+    xp = namespace(persistence)
+    rounds = xp.log(remainder) / xp.log(xp.clip(persistence, 1e-3, 1 - remainder))
+    return xp.ceil(order * (rounds + 1))

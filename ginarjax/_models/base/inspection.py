@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from .process import Process
 
 
-def name_of_process(model: "Process") -> str:
-    """The name that tables and titles give its class."""
-    return type(model).__name__.lower()
+def name_of_process(process: "Process | type[Process]") -> str:
+    """The name of a model's class, or of a class, in `fit`, tables and titles."""
+    return (process if isinstance(process, type) else type(process)).__name__.lower()
 
 
 def families_of(model: "Process") -> dict[str, Family]:

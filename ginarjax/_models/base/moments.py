@@ -41,7 +41,7 @@ def largest_root(lags: tuple[int, ...], alpha: Float[EitherArray, "*batch lags"]
     return xp.exp(log)[..., 0, 0]
 
 
-class Moments(NamedTuple):
+class Autoregression(NamedTuple):
     """The autoregression that has the mean and the autocovariances of a GINAR process."""
 
     lags: tuple[int, ...]
@@ -51,7 +51,7 @@ class Moments(NamedTuple):
     noise_variance: Float[Array, ""]
 
     @classmethod
-    def of(cls, lags: tuple[int, ...], empty_past: ThinnedSum) -> "Moments":
+    def of(cls, lags: tuple[int, ...], empty_past: ThinnedSum) -> "Autoregression":
         """The moments from the law of a count whose past is all zeros. The parameters are not checked."""
         alpha, counting_variances = jax.vmap(lambda thinning: thinning.cumulants(2))(empty_past.thinning).T
         innovation_mean, innovation_variance = empty_past.cumulants(2)

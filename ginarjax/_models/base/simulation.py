@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._core.numerics.tracing import with_standard_settings
 from .covariates import seasonal_terms
-from .history import past_size
+from .history import past_size, steps_to_forget
 from .registry import engine_of
 
 if TYPE_CHECKING:
@@ -58,9 +58,8 @@ def steady_past(model: "Process", mean: np.float64 | Float[EitherArray, ""]) -> 
 
 
 def burn_in_steps(persistence: Float[Array, ""], order: int) -> Float[Array, ""]:
-    """Steps after which a millionth of the start is left: it shrinks by sum(alpha) in each `order` steps."""
-    rounds = jnp.log(1e-6) / jnp.log(jnp.clip(persistence, 1e-3, 1 - 1e-6))
-    return jnp.minimum(jnp.ceil(order * (rounds + 1)), _LONGEST_BURN_IN)
+    """The length of a burn-in, after which a millionth of the start is left."""
+    return jnp.minimum(steps_to_forget(persistence, order, 1e-6), _LONGEST_BURN_IN)
 
 
 @with_standard_settings

@@ -18,10 +18,10 @@ from ..._family import Bounds, at, follows_covariates, modules_of, with_values
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning
 from ..base.checks import beyond_support, check_innovation, check_seasonality
-from ..base.forecast_table import ForecastTable, pmf_on_enough_counts, steps_to_forget
+from ..base.forecast_table import ForecastTable, pmf_on_enough_counts, steps_to_stationarity
 from ..base.inspection import require_constant
 from ..base.lag_weights import LagWeights
-from ..base.moments import Moments
+from ..base.moments import Autoregression
 from ..base.process import Process
 from ..laws.escalation import DEFAULT_BUDGET, Inversion
 from ..laws.thinned_batch import ThinnedBatch
@@ -119,7 +119,7 @@ class GINAR(Process):
         """
         persistence = concrete(moments_of(self).alpha.sum())
         if steps is None:
-            steps = 512 if persistence is None else steps_to_forget(float(persistence), self.order)
+            steps = 512 if persistence is None else steps_to_stationarity(float(persistence), self.order)
         return pmf_on_enough_counts(lambda size: _marginal(self, size, steps), 1, support)[0]
 
 
@@ -131,12 +131,12 @@ def beyond_thinned_sum(model: Any, x: np.ndarray, lagged: list[np.ndarray]) -> t
     return beyond_support(model.innovation, x, np.where(sizes > 0, model.thinning.largest, 0) * np.maximum(sizes, 1))
 
 
-def moments_of(model: GINAR) -> Moments:
+def moments_of(model: GINAR) -> Autoregression:
     """The stationary moments. They are NaN where `jit` hides parameters that give no stationary process."""
     require_constant(model)
     law = model.law(jnp.zeros(len(model.lags)), jnp.zeros(0))
     valid = jnp.where((law.thinning.alpha.sum() < 1) & law.in_bounds(), 1, jnp.nan)
-    return Moments(model.lags, *(valid * moment for moment in Moments.of(model.lags, law)[1:]))
+    return Autoregression(model.lags, *(valid * moment for moment in Autoregression.of(model.lags, law)[1:]))
 
 
 def laws_of(

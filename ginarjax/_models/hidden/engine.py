@@ -11,7 +11,7 @@ from ..._core.numerics.drivers import EitherArray, namespace
 from ..._family import Family, with_values
 from ..base.engine import Engine
 from ..base.engine_types import Totals
-from ..base.forecast_table import steps_to_forget
+from ..base.forecast_table import steps_to_stationarity
 from ..base.history import History
 from ..base.inspection import has_varying_parameters
 from ..base.transitions import Transitions, transitions_of_series
@@ -189,7 +189,7 @@ class HiddenEngine(ThinnedEngine):
         if self.model.presample != "stationary":
             return 1
         persistence = min(float(np.max(self._persistence_at(theta))), 0.999)
-        return min(steps_to_forget(persistence, 1), _MOST_GENERATIONS)
+        return min(steps_to_stationarity(persistence, 1), _MOST_GENERATIONS)
 
     def likelihood(
         self, theta: EitherArray, rows: Transitions, order: int, effort: EitherArray, inexact: EitherArray | None

@@ -116,7 +116,9 @@ def assemble_inarma(
         parts.refuse(f"missing={missing!r}", "its pool runs on through a gap, so gaps are always summed over")
     if reporting is not None:
         parts.refuse("reporting", "an under-reported INARMA is another INARMA, so the data cannot tell them apart")
-    model = INARMA(0.4, 0.4, parts.innovation, presample=1.0 if presample == "estimated" else presample, **parts.timing)
+    model = INARMA(
+        0.4, 0.4, parts.innovation, presample=1.0 if presample == "estimated" else presample, **parts.seasonality
+    )
     return with_values(model, bounded=parts.bounded)
 
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .recursion import Jets, Link, normalised
+from .recursion import ChainLink, Jets, normalised
 from .tables import LogPmfTable, Matrix, Tables
 
 #: The slots of a step's variables: what is carried over, the state after it, and for INARMA the count.
@@ -67,7 +67,9 @@ class Chain(abc.ABC):
         self._is_padded = (np.ptp(widths, axis=-1) > 0).tolist()
 
     @abc.abstractmethod
-    def links(self, lags: tuple[int, ...], past: Int[np.ndarray, "order runs"], first_is_seen: bool) -> Iterator[Link]:
+    def links(
+        self, lags: tuple[int, ...], past: Int[np.ndarray, "order runs"], first_is_seen: bool
+    ) -> Iterator[ChainLink]:
         """All links in turn. `past` ends at step 0, and `first_is_seen` says that this step has an observation."""
 
     @abc.abstractmethod
@@ -103,13 +105,13 @@ class Chain(abc.ABC):
         least = self._lowest[step, slot] - self._lowest[step, CARRIED] + start - drop + 1
         return _by_difference(family.at(self.rows[step], sizes, least, count + drop - 1), drop)
 
-    def _starting_link(self) -> Link:
+    def _starting_link(self) -> ChainLink:
         """A link that changes nothing, so that the recursion reports the state at step 0."""
         states = self.widths[0][STATE]
         jets = Jets(
             np.zeros((1, states, 1, self.rows.shape[1])), np.zeros((0, 1, 1, 1, 1)), np.zeros((0, 0, 1, 1, 1, 1))
         )
-        return Link(lambda *_: jets, (1, states, 1), True, 0, np.zeros(0, int), self._variables(0, STATE))
+        return ChainLink(lambda *_: jets, (1, states, 1), True, 0, np.zeros(0, int), self._variables(0, STATE))
 
 
 class GinarChain(Chain):
@@ -119,7 +121,9 @@ class GinarChain(Chain):
     tables have a transition matrix, one link does both. A last link weighs the new count by what was reported of it.
     """
 
-    def links(self, lags: tuple[int, ...], past: Int[np.ndarray, "order runs"], first_is_seen: bool) -> Iterator[Link]:
+    def links(
+        self, lags: tuple[int, ...], past: Int[np.ndarray, "order runs"], first_is_seen: bool
+    ) -> Iterator[ChainLink]:
         innovation, *reporting = self._tables.families[len(lags) :]
         # The values of each count of the state.
         state = [*past[:-1, None], self.values(0, STATE)][: max(lags, default=0)]
@@ -133,10 +137,10 @@ class GinarChain(Chain):
                 keep = math.prod(map(len, state[1:]))
                 yield from self._thinning_links(step, lags, state, keep)
                 jets = partial(self._added, innovation, step, None, STATE)
-                yield Link(jets, (carried, keep, new), False, step, innovation.places, completed)
+                yield ChainLink(jets, (carried, keep, new), False, step, innovation.places, completed)
             else:
                 jets = partial(self._moved, matrix, step)
-                yield Link(jets, (len(state[0]), 1, new), True, step, matrix.places, completed)
+                yield ChainLink(jets, (len(state[0]), 1, new), True, step, matrix.places, completed)
             if reporting:
                 yield self._reporting_link(step)
             state = [*state[1:], self.values(step, STATE)]
@@ -149,7 +153,9 @@ class GinarChain(Chain):
         moved = moved._replace(value=np.where(moves, moved.value, np.log(np.eye(size))[..., None]))
         return moved.times(self._reported(1).map(lambda values: values[..., 0, :])).exponentiated()
 
-    def _thinning_links(self, step: int, lags: tuple[int, ...], state: list[np.ndarray], keep: int) -> Iterator[Link]:
+    def _thinning_links(
+        self, step: int, lags: tuple[int, ...], state: list[np.ndarray], keep: int
+    ) -> Iterator[ChainLink]:
         """A link for each lag. The oldest count leaves the state, and each other lag adds to the carried count."""
         order = max(lags, default=0)
         carried = self.widths[step][CARRIED]
@@ -158,16 +164,16 @@ class GinarChain(Chain):
             completed = self._variables(step, CARRIED) if lag == min(lags) else ()
             if lag == order:
                 jets = partial(self._thinned, family, step, state[0])
-                yield Link(jets, (len(state[0]), keep, carried), True, step, family.places, completed)
+                yield ChainLink(jets, (len(state[0]), keep, carried), True, step, family.places, completed)
             else:
                 inner = math.prod(map(len, state[order - lag + 1 :]))
                 jets = partial(self._lag_added, family, step, state[-lag], inner, keep)
-                yield Link(jets, (carried, keep, carried), False, step, family.places, completed)
+                yield ChainLink(jets, (carried, keep, carried), False, step, family.places, completed)
 
-    def _reporting_link(self, step: int) -> Link:
+    def _reporting_link(self, step: int) -> ChainLink:
         shape = (1, self.widths[step][STATE], 1)
         places = self._tables.families[-1].places
-        return Link(lambda *_: self._reported(step), shape, True, step, places, self._variables(step, STATE))
+        return ChainLink(lambda *_: self._reported(step), shape, True, step, places, self._variables(step, STATE))
 
     def _lag_added(
         self, family: LogPmfTable, step: int, sizes: np.ndarray, inner: int, keep: int, start: int, count: int
@@ -204,15 +210,21 @@ class InarmaChain(Chain):
     One link goes from the pool to the count together with what stays, and another from those two to the next pool.
     """
 
-    def links(self, lags: tuple[int, ...], past: Int[np.ndarray, "order runs"], first_is_seen: bool) -> Iterator[Link]:
+    def links(
+        self, lags: tuple[int, ...], past: Int[np.ndarray, "order runs"], first_is_seen: bool
+    ) -> Iterator[ChainLink]:
         staying, innovation, joining = self._tables.families
         places = np.concatenate([staying.places, innovation.places])
         yield self._starting_link()
         for step, (carried, new, count) in enumerate(self.widths[1:], 1):
             shape = (self.widths[step - 1][STATE], 1, count * carried)
-            yield Link(partial(self._counted, step), shape, True, step, places, self._variables(step, COUNT, CARRIED))
+            yield ChainLink(
+                partial(self._counted, step), shape, True, step, places, self._variables(step, COUNT, CARRIED)
+            )
             shape = (count * carried, 1, new)
-            yield Link(partial(self._joined, step), shape, True, step, joining.places, self._variables(step, STATE))
+            yield ChainLink(
+                partial(self._joined, step), shape, True, step, joining.places, self._variables(step, STATE)
+            )
 
     def matrices(self, moves: np.ndarray) -> Jets | None:
         if self.widths[1][COUNT] > 1:

@@ -64,7 +64,7 @@ class Jets(NamedTuple):
         return Jets(value, first, second)
 
 
-class Link(NamedTuple):
+class ChainLink(NamedTuple):
     """One factor of a step's probability."""
 
     #: Takes the first of a span of new values and their number, and returns the cells [drop, keep, span, runs].
@@ -106,7 +106,7 @@ _Span = tuple[slice, Jets, np.ndarray, np.ndarray]
 class _Passed(NamedTuple):
     """What the forward pass leaves of one link for the backward pass."""
 
-    link: Link
+    link: ChainLink
     #: The log state before the link, and its derivatives.
     logs: Float[np.ndarray, "drop keep runs"]
     slopes: Float[np.ndarray, "k drop keep runs"]
@@ -125,7 +125,7 @@ def normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def forward_backward(
     start: Jets,
-    links: Sequence[Link],
+    links: Sequence[ChainLink],
     padding_mask: Callable[[int, int], np.ndarray | None],
     jacobian: Float[np.ndarray, "steps natural k runs"],
     filtered: bool,
@@ -205,7 +205,9 @@ def _backward(
     return half + half.swapaxes(0, 1) + np.einsum("klsr,sr->klr", start.second, pmf), scores, smoothed
 
 
-def _arranged(state: Float[np.ndarray, "*axes states runs"], link: Link) -> Float[np.ndarray, "*axes drop keep runs"]:
+def _arranged(
+    state: Float[np.ndarray, "*axes states runs"], link: ChainLink
+) -> Float[np.ndarray, "*axes drop keep runs"]:
     """A view of the state with one axis for the values that the link drops, and one for those that it keeps."""
     drop, keep, _ = link.shape
     *axes, _, runs = state.shape
@@ -214,7 +216,7 @@ def _arranged(state: Float[np.ndarray, "*axes states runs"], link: Link) -> Floa
     return state.reshape(*axes, keep, drop, runs).swapaxes(-2, -3)
 
 
-def _spans(link: Link, logs: Float[np.ndarray, "drop keep runs"]) -> Iterator[_Span]:
+def _spans(link: ChainLink, logs: Float[np.ndarray, "drop keep runs"]) -> Iterator[_Span]:
     """Apply a link to the log state, for as many of its new values at a time as the processor's cache holds."""
     drop, keep, new = link.shape
     width = max(CELLS_AT_ONCE // (drop * keep * logs.shape[-1]), 1)
@@ -233,7 +235,7 @@ def _averaged(
     return np.einsum("kdcr,dcwr->kcwr", slopes, dropped)
 
 
-def _marginals(pmf: Float[np.ndarray, "states runs"], link: Link) -> dict[tuple[int, int], np.ndarray]:
+def _marginals(pmf: Float[np.ndarray, "states runs"], link: ChainLink) -> dict[tuple[int, int], np.ndarray]:
     """By step and slot, the pmf of each variable that a link completes, from that of the state after it."""
     pmf = pmf.reshape(-1, *(width for _, width in link.variables), pmf.shape[-1])
     axes = range(len(link.variables) + 1)

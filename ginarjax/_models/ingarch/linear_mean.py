@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 from ..._core.numerics.drivers import EitherArray, namespace, scan
 from ..._core.numerics.special import log1p_ratio
 from ..base.forecast_table import Skip
-from ..base.moments import Moments
+from ..base.moments import Autoregression
 from ..base.transitions import known_past, lag_columns
 
 #: A log pgf, linear in the latest counts and means: its slopes in the counts and in the means, and its constant.
@@ -124,7 +124,7 @@ class StationaryArma(NamedTuple):
     """The stationary moments of INGARCH, which are those of an autoregression with a moving average of its errors."""
 
     #: The autoregression alone, with errors of variance 1.
-    autoregression: Moments
+    autoregression: Autoregression
     #: The weights of the errors at lags 0, 1, and so on.
     moving_average: Float[Array, " depth+1"]
     mean: Float[Array, ""]
@@ -138,7 +138,9 @@ class StationaryArma(NamedTuple):
         moving_average = jnp.zeros(1 + max(linear.feedback, default=0))
         moving_average = moving_average.at[np.array([0, *linear.feedback])].set(jnp.append(1, -linear.beta))
         one = 1 + 0 * mean
-        with_unit_noise = cls(Moments(linear.lags + linear.feedback, slopes, mean, one), moving_average, mean, one)
+        with_unit_noise = cls(
+            Autoregression(linear.lags + linear.feedback, slopes, mean, one), moving_average, mean, one
+        )
         # The noise grows with the variance of the conditional mean, which in turn is a multiple of the noise.
         at_mean = mean * (1 + linear.linear_dispersion + mean * linear.dispersion)
         damping = 1 - linear.dispersion * (with_unit_noise.variance() - 1)

@@ -329,7 +329,7 @@ def assemble_ingarch(
         feedback=feedback,
         link=link,
         presample=1.0 if presample == "estimated" else presample,
-        **parts.timing,
+        **parts.seasonality,
     )
 
 

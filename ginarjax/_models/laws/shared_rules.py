@@ -79,7 +79,7 @@ def plan_for(
         radius = xp.minimum(radius, 1 / inner)
         least_gain = np.inf
         typical = None
-    moments = shared_contour.Moments(carried + innovation[0], thinned + innovation[1], thinned, radius.min(-1))
+    moments = shared_contour.TypicalLaw(carried + innovation[0], thinned + innovation[1], thinned, radius.min(-1))
     path, nodes = shared_contour.choose_contour(moments, largest, least_gain, laws.continues_beyond_radius, typical)
     nodes = xp.fmin(nodes * xp.where(inexact, _INEXACT_SHARE, 1), _MOST_AT_FIRST)
     return xp.stack([*path, tolerance(inexact)], axis=-1), nodes

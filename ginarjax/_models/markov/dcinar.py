@@ -106,7 +106,7 @@ class DCINAR(Process):
 def assemble_dcinar(parts: Parts) -> DCINAR:
     """The model that a fit with these options starts from."""
     parts.require_order_one("its counting variables are Bernoulli")
-    return default_of(DCINAR, innovation=parts.innovation, **parts.timing)
+    return default_of(DCINAR, innovation=parts.innovation, **parts.seasonality)
 
 
 class DcinarEngine(Engine):

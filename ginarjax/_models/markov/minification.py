@@ -171,7 +171,7 @@ def assemble_minification(parts: Parts) -> Minification:
     if isinstance(parts.thinning, ModifiedNegativeBinomial):
         parts = parts._replace(thinning=with_values(default_of(Binomial), alpha=parts.thinning.alpha))
     parts.require_order_one("its operator is the modified negative binomial")
-    return default_of(Minification, innovation=parts.innovation, **parts.timing)
+    return default_of(Minification, innovation=parts.innovation, **parts.seasonality)
 
 
 class MinificationEngine(Engine):

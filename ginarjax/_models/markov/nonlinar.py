@@ -88,7 +88,7 @@ class NonLINAR(Process):
 def assemble_nonlinar(parts: Parts) -> NonLINAR:
     """The model that a fit with these options starts from."""
     parts.require_order_one("it carries over the lesser of the last count and a geometric one")
-    return default_of(NonLINAR, innovation=parts.innovation, **parts.timing)
+    return default_of(NonLINAR, innovation=parts.innovation, **parts.seasonality)
 
 
 class NonlinarEngine(Engine):

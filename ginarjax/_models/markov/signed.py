@@ -17,7 +17,7 @@ from ...thinning import AbstractThinning, Binomial
 from ..base.assembly import Parts
 from ..base.checks import as_values_by_lag, check_innovation, check_seasonality
 from ..base.engine_types import StartingValues, ThinnedForm
-from ..base.moments import Moments, largest_root
+from ..base.moments import Autoregression, largest_root
 from ..base.process import Process
 from ..base.transitions import Transitions
 from ..laws.thinned_sum import ThinnedSum, by_lag
@@ -97,7 +97,7 @@ def _sizes(
 def assemble_signed(parts: Parts) -> Signed:
     """The model that a fit with these options starts from."""
     parts.require_plain()
-    return Signed(parts.thinning.alpha, parts.innovation, parts.thinning, parts.lags, **parts.timing)
+    return Signed(parts.thinning.alpha, parts.innovation, parts.thinning, parts.lags, **parts.seasonality)
 
 
 class SignedEngine(ThinnedEngine):
@@ -106,13 +106,13 @@ class SignedEngine(ThinnedEngine):
     model: Signed
     is_signed = True
 
-    def stationary_moments(self, wanted: str) -> Moments | None:
+    def stationary_moments(self, wanted: str) -> Autoregression | None:
         """The variance depends on the mean of |X|, which has no formula."""
         if wanted == "variance":
             return None
         valid = jnp.where(largest_root(self.model.lags, as_float(self.model.alpha)) < 1, 1, np.nan)
         mean = self.model.innovation.cumulants(1)[0] / (1 - self.model.alpha.sum())
-        return Moments(self.model.lags, valid * self.model.alpha, valid * mean, valid)
+        return Autoregression(self.model.lags, valid * self.model.alpha, valid * mean, valid)
 
     def thinned_form(self) -> ThinnedForm:
         thinning = counting(self.model.thinning, np.concatenate([self.model.alpha] * 2), signed=True)

@@ -133,7 +133,7 @@ def assemble_threshold(parts: Parts, threshold: int | None = None) -> Threshold:
     parts.require_plain()
     alpha = parts.thinning.alpha
     given = 0 if threshold is None else threshold
-    model = Threshold(alpha, alpha, parts.innovation, given, parts.thinning, parts.lags, **parts.timing)
+    model = Threshold(alpha, alpha, parts.innovation, given, parts.thinning, parts.lags, **parts.seasonality)
     return with_values(model, _estimated=as_parameter(0), _given=None) if threshold is None else model
 
 

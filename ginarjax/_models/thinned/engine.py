@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -15,24 +14,25 @@ from ..._core.numerics.arrays import take
 from ..._core.numerics.drivers import EitherArray, is_stepwise
 from ..._core.numerics.tiles import rows_in_a_tile, sum_over_tiles
 from ..._family import follows_covariates, modules_of
+from ..base.attempts import Attempts
 from ..base.engine import Engine, Offspring
-from ..base.engine_types import Attempted, Effort, Expansion, Totals
+from ..base.engine_types import Expansion, Totals
 from ..base.inspection import has_varying_parameters
 from ..base.lag_weights import LagWeights
 from ..base.transitions import Transitions, known_past
 from ..laws import shared_rules, stages
 from ..laws.differentiable import log_probabilities
 from ..laws.law import Quantity, pmf_by_fourier
-from ..laws.quadrature_sums import Rule, refine_quadrature
 from ..laws.thinned_batch import ThinnedBatch, cumulant_function, with_tilts
 from . import saddlepoint, stepwise
-from .parameterisation import AutodiffPoint, DirectMap, Parameterisation, expansion_of, form_of, total_of, totals_of
+from .attempts import ContourAttempts
+from .autodiff_map import AutodiffPoint
+from .direct_map import DirectMap, form_of
+from .parameterisation import Parameterisation, expansion_of, total_of, totals_of
 from .sampling import paths_by_tables
 
 #: The probabilities of rows are found for about so many of their lags at a time.
 _LAGS_AT_ONCE = 2**14
-#: From so many lags on, an inexact evaluation has no Hessian of its own.
-_LAGS_FOR_SCORING = 100
 
 
 def _cumulant_jets(laws: ThinnedBatch, orders: tuple[int, ...], order: int) -> tuple[Jet, Jet]:
@@ -46,7 +46,6 @@ class ThinnedEngine(Engine):
     """The engine for thinned sums. Its probabilities are contour integrals, with derivatives written out."""
 
     is_thinned_sum = True
-    plan_size = 5
     can_be_inexact = True
     _prepared = False
 
@@ -83,9 +82,7 @@ class ThinnedEngine(Engine):
     ) -> tuple[Totals, Int[Any, "*batch"]]:
         if not is_stepwise(theta):
             return self._traced_likelihood(theta, rows, order), effort
-        # With many lags the outer product of the scores is close to the Hessian, and costs a small part of it.
-        by_scoring = rows.lagged.shape[-1] >= _LAGS_FOR_SCORING and inexact.all()
-        parts, first = self.row_results(theta, rows, 1 if by_scoring else order, effort, inexact & (not by_scoring))
+        parts, first = self.row_results(theta, rows, order, effort, inexact)
         totals, reached = stepwise.summed(parts, theta, order)
         return totals, np.where(reached > first, reached, effort)
 
@@ -95,7 +92,7 @@ class ThinnedEngine(Engine):
         """The rows' results in NumPy, and the index of the rule that each series starts from: `effort` at least."""
         shared = None
         if self._begins_on_shared_contour:
-            plan = self.plan(theta, self.summary(rows), inexact)
+            plan = self.attempts.plan(theta, self.attempts.summary(rows), inexact)
             path, rule = shared_rules.path_and_rule(self.escalation, *plan, order)
             effort = np.maximum(rule.rule_index, effort)
             shared = path, rule._replace(rule_index=effort)
@@ -119,45 +116,9 @@ class ThinnedEngine(Engine):
         most = rows_in_a_tile(rows.lagged.shape[1], order)
         return sum_over_tiles(lambda positions: of_tile(rows.at(positions)), len(rows.x), most)
 
-    def summary(self, rows: Transitions) -> Transitions:
-        return (rows._replace(lagged=abs(rows.lagged)) if self.escalation.two_sided else rows).summary()
-
-    def attempt_size_for(self, wanted: Float[np.ndarray, " series"], wide: bool = False) -> int:
-        return shared_rules.attempt_size_for(wanted, wide)
-
-    def sizes(self, size: int) -> Int[np.ndarray, " rules"]:
-        return shared_rules.rules_of(self.escalation, size).sizes
-
-    def plan(
-        self, theta: Float[EitherArray, "*batch k"], summary: Transitions, inexact: Bool[EitherArray, "*batch"]
-    ) -> tuple[Float[EitherArray, "*batch 5"], Float[EitherArray, "*batch"]]:
-        typical = self.parameterise(theta, summary).laws
-        return shared_rules.plan_for(self.escalation, typical, summary.x[..., 0], inexact)
-
-    def inexact_plan(self, plan: Float[EitherArray, "*batch 5"]) -> Float[EitherArray, "*batch 5"]:
-        return shared_rules.inexact_plan(plan)
-
-    def attempt(self, theta: Array, rows: Transitions, plan: Array, effort: Effort) -> Attempted:
-        # All rows and nodes go at once. A CPU calls this on short tiles, and an accelerator on whole series.
-        rules = shared_rules.rules_of(self.escalation, effort.size)
-        rule = Rule(rules, effort.rule_index, plan[-1], 2, effort.single)
-        path = shared_rules.path_of(self.escalation, plan)
-        point = self.parameterise(theta, rows)
-        used = rows.weight > 0
-        laws = point.laws
-        if len(laws.thinning.values) == 1:
-            laws = laws._replace(innovation=take(laws.innovation, slice(effort.period or None)))
-        results, _ = refine_quadrature(laws, rows.x, used, path, shared_rules.height_of(path), rule)
-        totals = totals_of(results, point, rows._replace(weight=rows.weight.astype(results.score.dtype)))
-        totals = jax.tree.map(lambda leaf: leaf.astype(rows.x.dtype), totals)
-        return Attempted(totals, used & ~results.ok, jnp.sum(used & results.wants_nodes))
-
-    def is_worth_retrying(self, wanting: np.ndarray, failed: np.ndarray, used: np.ndarray, size: int) -> np.ndarray:
-        return np.asarray(shared_rules.worth_more_nodes(wanting, failed, used, size))
-
-    def hard_rows(self, theta: np.ndarray, rows: Transitions, inexact: np.ndarray) -> Totals:
-        parts = stepwise.part_by_part(self.parameterise, self.escalation, theta, rows, inexact, 2, None)
-        return stepwise.summed(parts, theta, 2)[0]
+    @cached_property
+    def attempts(self) -> Attempts:
+        return ContourAttempts(self)
 
     def prepare(self, theta: np.ndarray, rows: Transitions) -> None:
         if not self._prepared and self._begins_on_shared_contour:

@@ -21,7 +21,7 @@ from ..base.process import Process
 from ..laws.convolution_in_numpy import pmf_tables
 from ..laws.law import pmf_by_fourier
 from ..laws.thinned_batch import ThinnedBatch
-from .parameterisation import form_of
+from .direct_map import form_of
 
 #: The most probabilities in one table.
 _MOST_CELLS = 2**22

@@ -68,7 +68,7 @@ def summed(parts: Iterable[Part], theta: np.ndarray, order: int) -> tuple[Totals
     totals = Totals.zeros(theta, order)
     reached = np.zeros(len(theta), int)
     for series, rows, point, results, rule_index in parts:
-        for total, term in zip(totals, totals_of(results, point, rows, scoring=order > 1), strict=True):
+        for total, term in zip(totals, totals_of(results, point, rows), strict=True):
             if total is not None:
                 total[series] += term
         totals.value[series] += np.where(((rows.weight > 0) & ~results.ok).any(axis=1), np.nan, 0)
