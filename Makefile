@@ -6,6 +6,11 @@ OLDEST_ENV ?= .venv-oldest
 NEWEST_ENV ?= .venv-newest
 UV ?= $(BIN)/uv
 ADAPTERS := .venv-adapters
+# The tests start many processes, and each would otherwise compile every library's source afresh.
+unexport PYTHONDONTWRITEBYTECODE
+# A quarter of XLA's time to compile goes to malloc. These let it keep what it frees; other C libraries ignore them.
+test-package test-adapters test-all test-versions: export GLIBC_TUNABLES = \
+	glibc.malloc.tcache_count=65535:glibc.malloc.mxfast=0:glibc.malloc.top_pad=67108864:glibc.malloc.hugetlb=1
 
 .PHONY: demo test lint test-package test-adapters test-all test-versions docs outputs oldest-env newest-env benchmark
 
@@ -47,12 +52,12 @@ oldest-env: | $(UV)
 	$(UV) venv --quiet --clear --seed --python $(OLDEST_PYTHON) $(OLDEST_ENV)
 	$(UV) pip compile --quiet --python $(OLDEST_ENV) --resolution lowest-direct --no-deps \
 		--extra dask --extra files --extra plot pyproject.toml --output-file $(OLDEST_ENV)/minimums.txt
-	$(UV) pip install --quiet --python $(OLDEST_ENV) --compile-bytecode \
+	$(UV) pip install --quiet --python $(OLDEST_ENV) \
 		--constraints $(OLDEST_ENV)/minimums.txt --editable '.[dev]'
 
 newest-env: | $(UV)
 	$(UV) venv --quiet --clear --seed --python $(NEWEST_PYTHON) $(NEWEST_ENV)
-	$(UV) pip install --quiet --python $(NEWEST_ENV) --compile-bytecode --upgrade --editable '.[dev]'
+	$(UV) pip install --quiet --python $(NEWEST_ENV) --upgrade --editable '.[dev]'
 
 benchmark: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py
@@ -66,7 +71,7 @@ $(BIN)/uv: | $(BIN)/python
 # statsforecast holds pandas below 3, and the other tests are to meet the newest.
 $(ADAPTERS)/installed: pyproject.toml | $(UV)
 	$(UV) venv --quiet --clear --python $(BIN)/python $(ADAPTERS)
-	$(UV) pip install --quiet --python $(ADAPTERS) --compile-bytecode \
+	$(UV) pip install --quiet --python $(ADAPTERS) \
 		--editable '.[plot,sktime,statsforecast]' hypothesis pytest pytest-xdist
 	touch $@
 
@@ -75,5 +80,5 @@ $(ADAPTERS)/installed: pyproject.toml | $(UV)
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(UV)
-	$(UV) pip install --quiet --python $(BIN)/python --compile-bytecode --editable '.[dev]'
+	$(UV) pip install --quiet --python $(BIN)/python --editable '.[dev]'
 	touch $@ .venv/installed

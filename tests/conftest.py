@@ -6,12 +6,13 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-# The package asks for XLA's older emitters itself, and they halve the time of the tests' own `jit`s too. The other two
+# The package asks for XLA's older emitters itself, and they halve the time of the tests' own `jit`s too. The other
 # flags spare the compiler work that changes no result. An unknown flag is fatal, so they are for one version of XLA.
 QUICK_COMPILATION = (
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_llvm_disable_expensive_passes=true",
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops",
 )
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))

@@ -76,7 +76,7 @@ def test_every_argument_is_described():
 
 
 @pytest.mark.parametrize("thing", [each for each in PUBLIC if ">>>" in (each.__doc__ or "")], ids=lambda t: t.__name__)
-def test_the_example_is_real(thing):
+def test_the_example_is_real(thing, unoptimised):
     example = doctest.DocTestParser().get_doctest(thing.__doc__, {"gj": gj}, thing.__qualname__, None, None)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     assert attempted

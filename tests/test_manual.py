@@ -20,10 +20,7 @@ def _thumbnail(path):
 
 
 @pytest.mark.parametrize("page", manual.EXAMPLES, ids=lambda page: page.stem)
-def test_a_page_shows_its_real_outputs(page, tmp_path, request):
-    # Much of the time of these two would be XLA's optimisation.
-    if page.stem in ("extending", "tutorial-jax"):
-        request.getfixturevalue("unoptimised")
+def test_a_page_shows_its_real_outputs(page, tmp_path, unoptimised):
     assert not manual.differences(manual.run_page(page, tmp_path), page.read_text()), (
         "if it is right, run `make outputs`"
     )

@@ -281,7 +281,7 @@ def test_a_season_and_a_covariate_act_on_the_innovation(name):
 
 
 @pytest.mark.parametrize("name", EACH_ONCE)
-def test_batches_are_saved_and_give_what_single_fits_do(name, tmp_path, monkeypatch):
+def test_batches_are_saved_and_give_what_single_fits_do(name, tmp_path, monkeypatch, unoptimised):
     monkeypatch.setattr(executor, "fits_by_kernel", lambda series, *_: series > 1 and name in ("nonlinar", "signed"))
     panel = panel_of(name, 64, 100)
     options = options_of(name)
