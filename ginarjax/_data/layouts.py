@@ -17,6 +17,7 @@ from .dataframes import read_frame
 from .matching import LongNames
 from .notices import held_warnings, quoted
 from .panel import Panel
+from .reader.reading import DATED_BY_ATTR
 from .times.calendar import Time
 from .times.indexes import as_times, holds_times
 from .times.timing import Timing
@@ -41,6 +42,16 @@ def is_one_series(data: Any) -> bool:
 def as_series(y: object, covariates: Covariates, timing: Timing) -> Panel:
     """The panel of one series, which may be a table with its times and covariates. Any fault is an error."""
     y = to_pandas(y)
+    return _dated_like(y, _single(y, covariates, timing))
+
+
+def _dated_like(data: object, panel: Panel) -> Panel:
+    """The panel with what `read` has noted on the table about its dates."""
+    dated_by = data.attrs.get(DATED_BY_ATTR) if isinstance(data, pd.Series | pd.DataFrame) else None
+    return dataclasses.replace(panel, dated_by=dated_by) if dated_by in ("start", "end") else panel
+
+
+def _single(y: object, covariates: Covariates, timing: Timing) -> Panel:
     if not _is_table(y):
         return one_series(y, covariates, timing)
     frame = read_frame(y, covariates, LongNames(), "series")
@@ -59,9 +70,10 @@ def as_panel(data: object, covariates: Covariates, timing: Timing, names: LongNa
     given = covariates.given()
     covariates = covariates._replace(**given)
     masks = {name: mask for name, mask in given.items() if name in MASKS and _has_same_layout(mask, data)}
-    if masks:
-        return _with_masks(data, masks, covariates, timing, names)
-    return _by_layout(data, covariates, timing, names)
+    panel = (
+        _with_masks(data, masks, covariates, timing, names) if masks else _by_layout(data, covariates, timing, names)
+    )
+    return _dated_like(data, panel)
 
 
 def _by_layout(data: Any, covariates: Covariates, timing: Timing, names: LongNames) -> Panel:

@@ -43,6 +43,8 @@ class Panel:
     problems: dict[int, str] = dataclasses.field(default_factory=dict)
     #: None if the parameters are estimated on these series themselves.
     inherited: Inherited | None = None
+    #: Whether each date is the "start" or the "end" of its period; empty if the data did not say.
+    dated_by: str = ""
 
     PER_SERIES = ("start", "length", "covariate_start", "calendar", "time_start")
 
@@ -105,6 +107,7 @@ class Panel:
             calendar=joined("calendar", [len(panel.calendars) for panel in panels]),
             time_start=joined("time_start"),
             problems=problems,
+            dated_by=panels[0].dated_by,
         )
 
     def __len__(self) -> int:

@@ -21,6 +21,8 @@ from .rows import data_rows, rows_where
 LONG_COLUMNS = ("unique_id", "ds", "y")
 #: The entry of a DataFrame's `attrs` which says that it has been read already, and that so many columns are series.
 SERIES_ATTR = "series"
+#: The key in `attrs` that says whether each date is the "start" or the "end" of its period, if that is known.
+DATED_BY_ATTR = "dated_by"
 #: The entry that names the columns which were read as covariates.
 COVARIATES_ATTR = "covariates"
 
