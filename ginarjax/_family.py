@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PyTree
 
+from ._core.labels import in_label_order
 from ._core.numerics.arrays import as_float, concrete
 from ._core.numerics.autodiff import derivatives
 from ._core.pickling import keep_fields
@@ -58,6 +59,7 @@ def as_parameter(value: object) -> Any:
     """
     if callable(value):
         return value
+    value = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else in_label_order(value)
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else as_float(array)

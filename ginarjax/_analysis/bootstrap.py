@@ -13,6 +13,8 @@ from .._models.base.process import Process
 from .forecasting.sampling import Seed, continue_paths
 from .record import FitRecord
 
+#: The default number of series that a bootstrap refits.
+REPLICATES = 999
 #: How often a replicate that died out is drawn again.
 _MOST_REDRAWS = 50
 
@@ -49,7 +51,7 @@ def _simulated_panel(fit: FitRecord, model: Process, replicates: int, seed: Seed
     if engine.reporting_probability is not None:
         paths[:, first:] = rng.binomial(paths[:, first:].astype(np.int64), engine.reporting_probability)
     paths[:, np.isnan(counts)] = np.nan
-    return Panel.of_matrix(paths, columns=fit.spec.columns, covariates=fit.exog)
+    return Panel.of_matrix(paths, times=fit.times, columns=fit.spec.columns, covariates=fit.exog)
 
 
 def _report_failures(succeeded: Bool[np.ndarray, " replicates"]) -> None:

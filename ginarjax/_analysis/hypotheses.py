@@ -61,7 +61,7 @@ def chi_bar_weights(covariance: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "
 
 def _null_values(fit: FitRecord, hypothesis: Mapping[str, float]) -> Float[np.ndarray, " k"]:
     """The value of each parameter under the hypothesis, or NaN if it is not tested."""
-    if not isinstance(hypothesis, Mapping) or not hypothesis:
+    if not isinstance(hypothesis, Mapping | pd.Series) or not len(hypothesis):
         raise ValueError(f"the hypothesis gives values by name, such as {{'alpha.L1': 0}}, not {hypothesis!r}")
     null = fit.spec.values(hypothesis)
     if len(fixed := np.flatnonzero(~np.isnan(null + fit.spec.fixed))):

@@ -49,6 +49,8 @@ def conf_int(fit: FitRecord, alpha: float, method: str, replicates: int, seed: S
     """The lower and the upper end of each parameter's Wald, profile or percentile-bootstrap interval."""
     check_choice("method", method, ("wald", "profile", "bootstrap"))
     z = normal_quantile(alpha)
+    if method != "bootstrap" and replicates != bootstrap.REPLICATES:
+        raise ValueError(f"a {method} interval has no replicates; pass method='bootstrap'")
     if method == "wald":
         return fit.estimate.theta[:, None] + fit.bse[:, None] * [-z, z]
     if method == "profile":

@@ -62,8 +62,8 @@ class JointRecord:
     across: CrossCovariance
     #: Whether each series has its own parameter of each kind, or all share one.
     own: Bool[np.ndarray, " k"]
-    #: The value of each kind that is fixed, and otherwise NaN.
-    fixed: Float[np.ndarray, " k"]
+    #: The value of each kind that is fixed, and otherwise NaN. It has a row for each series if they differ.
+    fixed: Float[np.ndarray, "*series k"]
     long_names: LongNames = LongNames()
 
     @classmethod
@@ -72,7 +72,7 @@ class JointRecord:
         coupling: Coupling,
         panel: Panel,
         own: Bool[np.ndarray, " k"],
-        fixed: Float[np.ndarray, " k"],
+        fixed: Float[np.ndarray, "*series k"],
         names: LongNames,
         start: np.ndarray | None = None,
     ) -> "JointRecord":
@@ -98,8 +98,8 @@ class JointRecord:
             covariance=coupling.localised(whole.covariance),
             marks=coupling.localised(whole.marks, False),
         )
-        fixed = coupling.localised(self.fixed[None].repeat(len(whole.theta), 0))[0]
-        spec = dataclasses.replace(coupling.local, fixed=fixed)
+        fixed = coupling.localised(np.broadcast_to(self.fixed, whole.theta.shape))
+        spec = dataclasses.replace(coupling.local, fixed=np.where(np.isnan(fixed).any(axis=0), np.nan, fixed[0]))
         fits = self.fits._replace(estimate=estimate)
         return BatchRecord(spec, coupling.with_inputs(self.panel), fits, self.long_names)
 
@@ -130,11 +130,7 @@ class JointRecord:
     @cached_property
     def kinds(self) -> list[str]:
         """The name of each column of `fits`."""
-        names = self.coupling.whole.names
-        if not self.coupling.is_free:
-            return names
-        cross_effects = [f"phi.L{lag}.{name}" for lag in self.coupling.lags for name in self.panel.ids]
-        return names[: self.coupling.spec.layout.size] + cross_effects
+        return self.coupling.kinds(self.panel.ids)
 
     @cached_property
     def names(self) -> list[str]:

@@ -16,14 +16,13 @@ from .._core.compile.threads import in_parallel
 from .._data.panel import Panel
 from .._data.times.calendar import time_label
 from .._family import is_two_sided, name_of
-from .._fit.chunking import Chunk, by_layout
+from .._fit.chunking import Chunk, by_layout, covariates_of
 from .._fit.methods.estimate import Fits, Outcome
 from .._fit.specification import Specification
 from .._models import engine_for, engine_of
 from .._models.base.history import past_columns
 from .._models.base.inspection import families_of
 from .._models.base.layout import Layout
-from .._models.base.series import with_seasonal_terms
 from .._models.base.transitions import shifted
 
 #: The lags that are tested: the first few, and the usual cycles of hours, days, weeks and months.
@@ -102,7 +101,7 @@ def _check(
     first = spec.hold_back
     observed, exog = part.padded()
     length = observed.shape[1]
-    covariates = with_seasonal_terms(spec.model, exog, part.first_time)
+    covariates = covariates_of(spec.model, part, exog)
     has_gaps = (nobs != length - first).any()
     if has_gaps:
         used = spec.usable(observed, covariates)

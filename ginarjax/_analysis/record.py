@@ -14,7 +14,7 @@ from .._data.matching import LongNames
 from .._data.panel import Panel
 from .._fit import sizing
 from .._fit.batching import log_likelihoods
-from .._fit.chunking import Chunk
+from .._fit.chunking import Chunk, covariates_of
 from .._fit.methods.estimate import Estimate, Fits, Outcome
 from .._fit.specification import Specification
 from .._models import engine_for, engine_of
@@ -24,7 +24,6 @@ from .._models.base.history import History
 from .._models.base.inspection import with_tables_for
 from .._models.base.layout import Layout
 from .._models.base.process import Process
-from .._models.base.series import with_seasonal_terms
 from . import misfit
 from .status import explain, explosive, has_model, status_of
 
@@ -90,7 +89,7 @@ class FitRecord:
     @cached_property
     def covariates(self) -> Float[np.ndarray, "time columns"]:
         """The seasonal terms, and then `exog`."""
-        return with_seasonal_terms(self.spec.model, self.exog[None], self.panel.first_time)[0]
+        return covariates_of(self.spec.model, self.panel, self.exog[None])[0]
 
     @property
     def filled_covariates(self) -> Float[np.ndarray, "time columns"]:

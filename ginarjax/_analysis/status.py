@@ -3,7 +3,7 @@
 from typing import overload
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from .._core.compile.executor import stepwise
 from .._data.panel import Panel
@@ -86,3 +86,16 @@ def explosive(spec: Specification, panel: Panel, fits: Fits) -> dict[int, str]:
                 f"the fit is explosive: left alone, the counts grow by a factor of {growth[i]:.4g} at each step"
             )
     return messages
+
+
+def reported_estimates(spec: Specification, panel: Panel, fits: Fits) -> Float[np.ndarray, "series k"]:
+    """The estimates, with NaN for what a series of zeros cannot tell: all but that its mean is 0.
+
+    The record keeps the point at which the search stopped, since that is a model which fits the zeros.
+    """
+    theta = np.array(fits.estimate.theta)
+    constant = np.flatnonzero(fits.estimate.outcome == Outcome.CONSTANT)
+    zeros = constant[panel.select(constant).largest() == 0]
+    told = np.where(np.array(spec.names) == "mean", 0.0, np.nan)
+    theta[zeros] = np.where(np.isnan(spec.fixed), told, spec.fixed)
+    return theta

@@ -14,13 +14,13 @@ from .._data.times.timing import Timing
 from .._family import Family
 from .._fit.batching import fit_panel
 from .._fit.chunking import DEFAULT_MEMORY
-from .._fit.options import FitOptions
+from .._fit.options import DEFAULT_INNOVATION, DEFAULT_THINNING, FitOptions
 from .._models.base.process import Process
 from . import streaming
 from .results.auto_result import AutoBatchResult, AutoResult
 from .results.base import ResultBase
 from .results.batch_result import BatchResult
-from .results.cautions import announce_fit, announce_short_cycle
+from .results.cautions import announce_fit, announce_thin_data
 from .results.fit_result import FitResult
 from .results.joint_result import JointResult
 from .storage import records
@@ -40,8 +40,8 @@ _SAVED_KINDS: dict[str, type[ResultBase]] = {
 def fit(
     y: object,
     order: int | Iterable[int] | None = None,
-    thinning: str | Family | type[Family] = "binomial",
-    innovation: str | Family | type[Family] | None = "poisson",
+    thinning: str | Family | type[Family] = DEFAULT_THINNING,
+    innovation: str | Family | type[Family] | None = DEFAULT_INNOVATION,
     method: str = "cml",
     exog: object = None,
     season: float | None = None,
@@ -60,6 +60,7 @@ def fit(
     process: str | Process | type[Process] = "ginar",
     at_least: object = None,
     at_most: object = None,
+    up_to: object = None,
     **keywords: object,
 ) -> FitResult:
     """Fit a model to one series.
@@ -80,7 +81,7 @@ def fit(
         hold_back: condition on this many first rows, so that different orders compare on one sample.
         thinning_exog: covariates of alpha, through a multinomial logit, or for `ingarch` a logarithm.
         offset: added to the log innovation mean.
-        exposure: multiplies the innovation mean.
+        exposure: multiplies the innovation mean. Where it is 0 nothing could be counted, so a count of 0 is missing.
         fixed: the values of parameters that are not to be estimated, by name.
         penalty: a JAX function of the model to subtract from the log-likelihood, such as minus a log prior.
         inversion: `adaptive`, the paper's `fixed` 300-node rule, or `convolution`.
@@ -90,13 +91,15 @@ def fit(
         process: `ginar`, `dcinar`, `minification`, `nonlinar`, `threshold`, `signed`, `ingarch` or `inarma`; or a
             subclass of `processes.Process`, or an instance, which is also the start.
         at_least: true where a count is only a lower bound, as when a shop sold out; or the name of such a column.
-        at_most: the same for an upper bound, such as 4 for a cell "<5". A table's columns with these two names are
-            used.
+        at_most: the same for an upper bound, such as 4 for a cell "<5".
+        up_to: where a count is only the low end of a range, the high end; NaN elsewhere. A table's columns with these
+            three names are used.
         **keywords: those of the process. `threshold` takes `threshold`, which is estimated if it is not given.
             `ingarch` takes `feedback` (1), `distribution` (`"nb2"`) and `link` (`"identity"`). It and `ginar` take
             `presample`, `lag_weights`, and `thinning_season`, the number of harmonics in alpha. `ginar` also takes
             `missing="integrate"`, which sums over each gap in place of skipping it, and `reporting`, the probability
-            that a case is seen, or `"estimated"`.
+            that a case is seen, or `"estimated"`. `ingarch` and a renewal equation take `missing="impute"`, which puts
+            a missing count's mean in its place among the lags.
 
     Returns:
         A `FitResult`. If its status is `degenerate` or `not_converged`, a warning says why.
@@ -112,7 +115,7 @@ def fit(
     options = FitOptions(
         order, thinning, innovation, method, season, harmonics, cov_type, hold_back, fixed, penalty, inversion
     )._replace(process=process, keywords=keywords)
-    covariates = Covariates(exog, thinning_exog, offset, exposure, at_least=at_least, at_most=at_most)
+    covariates = Covariates(exog, thinning_exog, offset, exposure, at_least=at_least, at_most=at_most, up_to=up_to)
     with options.reading():
         panel = as_series(y, covariates, Timing(freq, gaps))
     spec = options.specify(panel)
@@ -125,8 +128,8 @@ def fit(
 def fit_batch(
     panel: object,
     order: int | Iterable[int] | None = None,
-    thinning: str | Family | type[Family] = "binomial",
-    innovation: str | Family | type[Family] | None = "poisson",
+    thinning: str | Family | type[Family] = DEFAULT_THINNING,
+    innovation: str | Family | type[Family] | None = DEFAULT_INNOVATION,
     method: str = "cml",
     exog: object = None,
     season: float | None = None,
@@ -152,6 +155,7 @@ def fit_batch(
     process: str | Process | type[Process] = "ginar",
     at_least: object = None,
     at_most: object = None,
+    up_to: object = None,
     **keywords: object,
 ) -> BatchResult:
     """Fit one model to each series of a panel. A series that fails gets a status and a message.
@@ -186,6 +190,7 @@ def fit_batch(
         process: as for `fit`.
         at_least: as for `fit`, in the shape of the panel or in the forms of `exog`.
         at_most: the same.
+        up_to: the same.
         **keywords: as for `fit`.
 
     Returns:
@@ -204,11 +209,11 @@ def fit_batch(
         order, thinning, innovation, method, season, harmonics, cov_type, hold_back, fixed, penalty, inversion
     )._replace(process=process, keywords=keywords)
     names = LongNames(id_col, time_col, target_col)
-    covariates = Covariates(exog, thinning_exog, offset, exposure, at_least=at_least, at_most=at_most)
+    covariates = Covariates(exog, thinning_exog, offset, exposure, at_least=at_least, at_most=at_most, up_to=up_to)
     arguments = streaming.BatchArguments(options, covariates, Timing(freq, gaps), names, memory)
     with shown_if(progress):
         record = streaming.run(arguments, panel, progress, checkpoint, client)
-    announce_short_cycle(record)
+    announce_thin_data(record)
     return BatchResult(record)
 
 

@@ -16,8 +16,9 @@ from .._data.panel import Panel
 from .._data.times.timing import Timing
 from .._family import Family
 from .._fit.coupling import Coupling
-from .._fit.joint import separate_parameters
-from .._fit.options import FitOptions
+from .._fit.joint import fixed_values, separate_parameters
+from .._fit.options import DEFAULT_INNOVATION, DEFAULT_THINNING, FitOptions
+from .._fit.screening import lost_rows_warning
 from .._models import engine_of
 from .._models.base.process import Process
 from .results.cautions import require_unique_ids
@@ -69,7 +70,7 @@ def _joint_record(
     weights = neighbours if neighbours is None or isinstance(neighbours, str) else as_weights(neighbours, panel.ids)
     coupling = Coupling(spec, len(panel), weights)
     is_separate = separate_parameters(coupling, separate)
-    fixed = coupling.whole.values(options.fixed or {})
+    fixed = fixed_values(coupling, panel.ids, is_separate, {} if options.fixed is None else options.fixed)
     return JointRecord.fitted(coupling, in_one_season(panel, spec.model.season), is_separate, fixed, names)
 
 
@@ -77,8 +78,8 @@ def _joint_record(
 def fit_joint(
     panel: object,
     order: int | Iterable[int] | None = None,
-    thinning: str | Family | type[Family] = "binomial",
-    innovation: str | Family | type[Family] | None = "poisson",
+    thinning: str | Family | type[Family] = DEFAULT_THINNING,
+    innovation: str | Family | type[Family] | None = DEFAULT_INNOVATION,
     *,
     neighbours: object = None,
     separate: str | Iterable[str] = (),
@@ -122,7 +123,7 @@ def fit_joint(
         thinning_exog: as for `fit_batch`.
         offset: as for `fit_batch`; or a wide table; or one number for each series, by name.
         exposure: the same, such as each series' population.
-        fixed: values by name, for all series.
+        fixed: values by name, for all series, or for one by a name such as `const[north]`.
         inversion: as for `fit`.
         freq: as for `fit`.
         gaps: as for `fit`.
@@ -148,7 +149,10 @@ def fit_joint(
     options = options._replace(inversion=inversion, process=process, keywords=keywords)
     names = LongNames(id_col, time_col, target_col)
     data = _read_panel(panel, Covariates(exog, thinning_exog, offset, exposure), Timing(freq, gaps), names)
-    result = JointResult(_joint_record(options, data, neighbours, separate, names))
+    record = _joint_record(options, data, neighbours, separate, names)
+    if caution := lost_rows_warning(record.coupling.local, data, record.fits.nobs):
+        warn(caution)
+    result = JointResult(record)
     if not result.converged:
         warn(f"the fit is {result.status}: {result.message}")
     return result

@@ -24,13 +24,13 @@ from .._data.times.timing import Timing
 from .._data.values import signed_counts, to_pandas
 from .._family import name_of
 from .._fit.batching import fit_panel
-from .._fit.options import NO_BOUNDS, FitOptions
+from .._fit.options import DEFAULT_INNOVATION, DEFAULT_THINNING, NO_BOUNDS, FitOptions
 from .._fit.specification import Specification
 from .._models import engine_of
 from .._models.base.inspection import families_of, name_of_process
 from .results.base import record_of, without_argument
 from .results.batch_result import batch_forecast, member_result
-from .results.cautions import announce_short_cycle
+from .results.cautions import announce_thin_data
 from .results.fit_result import FitResult
 from .results.panel_result import ForecastRequest, PanelForecaster
 from .results.summary import as_html, order_label
@@ -39,6 +39,9 @@ from .results.summary import as_html, order_label
 PAPER_FAMILIES = (("binomial", "poisson"), ("binomial", "negative_binomial"), ("negative_binomial", "poisson"))
 _CRITERIA = ("aic", "aicc", "bic")
 _LJUNG_BOX_LAGS = 20
+#: The options of a fit that `select` sets, each with the argument that it takes it from.
+_SET_BY_SELECT = {"order": "orders", "thinning": "families", "innovation": "families"}
+_SET_BY_SELECT |= {name: name for name in ("method", "season", "harmonics", "cov_type", "hold_back")}
 
 
 def _labels(batch: BatchRecord, with_process: bool) -> dict[str, object]:
@@ -208,7 +211,13 @@ def candidates_of(
 
 def _options_of(process: Any) -> FitOptions:
     """An entry of `processes`, which may be a dict that also holds the process's keywords."""
-    return FitOptions.of(**process) if isinstance(process, Mapping) else FitOptions(process=process)
+    if not isinstance(process, Mapping):
+        return FitOptions(process=process)
+    if shared := [name for name in process if name in _SET_BY_SELECT]:
+        raise ValueError(
+            f"{shared[0]} cannot be in an entry of processes; pass {_SET_BY_SELECT[shared[0]]}=... to select itself"
+        )
+    return FitOptions.of(**process)
 
 
 def _combinations(
@@ -228,7 +237,12 @@ def _combinations(
             if innovation != "poisson":
                 continue
             innovation = "skellam"
-        options = process._replace(order=lags, thinning=thinning, innovation=innovation)
+        # A process that has no such parts is tried once, with the pair that holds the defaults.
+        options = process._replace(
+            order=lags,
+            thinning=DEFAULT_THINNING if thinning == DEFAULT_THINNING else thinning,
+            innovation=DEFAULT_INNOVATION if innovation == DEFAULT_INNOVATION else innovation,
+        )
         try:
             options.check()
             candidates.append(options)
@@ -255,7 +269,7 @@ def _fit_each(specs: list[Specification], panel: Panel, names: LongNames) -> lis
         for spec in specs:
             candidates.append(BatchRecord(spec, panel, fit_panel(spec, panel, progress=True), names))
             bar.update()
-    announce_short_cycle(candidates[0])
+    announce_thin_data(candidates[0])
     return candidates
 
 

@@ -6,7 +6,6 @@ import click
 import numpy as np
 import pandas as pd
 
-from .._data.covariates import MASKS
 from .._data.notices import listed
 from .._data.panel import Panel
 from .._data.times import calendar
@@ -46,7 +45,8 @@ def _facts(panel: Panel) -> dict[str, Any]:
             "covariates": [*panel.columns.exog, "offset"] if panel.columns.offset else list(panel.columns.exog),
         }
         if panel.columns.has_bounds:
-            facts |= {name: int(np.sum(valid.compact().covariates[:, -1] == sign)) for name, sign in MASKS.items()}
+            codes = valid.compact().covariates[:, -1]
+            facts |= {"at_least": int(np.sum(codes == 1)), "at_most": int(np.sum(codes == -1))}
     facts["invalid"] = {str(panel.ids[i]): as_flags(text) for i, text in panel.problems.items()}
     return facts
 

@@ -15,11 +15,14 @@ Public = TypeVar("Public", bound=Callable[..., object])
 
 
 def _to_python(value: object) -> object:
-    return value.item() if isinstance(value, np.integer | np.bool_) else value
+    return value.item() if isinstance(value, np.integer | np.floating | np.bool_) else value
 
 
 def plain_numbers(public: Public) -> Public:
-    """Make a function, or a class's public methods, turn NumPy's integers into Python's, which cannot overflow."""
+    """Make a function, or a class's public methods, turn NumPy's scalars into Python's.
+
+    Those cannot overflow, and can be the static fields of a model.
+    """
     if isinstance(public, type):
         for name, member in list(vars(public).items()):
             if inspect.isfunction(member) and not name.startswith("_"):

@@ -1,20 +1,21 @@
 """Covariates as one array of numbers, with text and categories as dummies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from .._core.bounds import bound_codes
 from .matching import NeededRows, match_rows
 from .notices import counted, listed
 from .values import as_numbers, describe_position, to_pandas
 
 _MOST_LEVELS = 400
-#: The arguments that mark counts as bounds, with the sign of each.
-MASKS = {"at_least": 1, "at_most": -1}
-#: The `Columns.extra` of a fit with bounds: one column of those signs.
+#: The arguments that mark counts as bounds. The first two are true or false, and the last holds high ends.
+MASKS = ("at_least", "at_most", "up_to")
+#: The `Columns.extra` of a fit with bounds: one column of the codes that `bound_codes` gives.
 BOUND = ("bound",)
 #: For each categorical covariate, its levels. The first is the baseline, and each other has a dummy.
 Levels = tuple[tuple[str, tuple[str, ...]], ...]
@@ -42,7 +43,7 @@ class Columns(NamedTuple):
 
     @property
     def has_bounds(self) -> bool:
-        """Whether the last column marks bounds, with 1 where a count is a lower bound and -1 where an upper one."""
+        """Whether the last column holds the codes that mark counts as bounds."""
         return self.extra == BOUND
 
     def sources(self, argument: str) -> list[str]:
@@ -62,6 +63,7 @@ class Covariates(NamedTuple):
     wanted: Columns | None = None
     at_least: object = None
     at_most: object = None
+    up_to: object = None
 
     def given(self) -> dict[str, Any]:
         """The arguments that are not None, by name, with the tables of other libraries in pandas."""
@@ -94,7 +96,7 @@ class Covariates(NamedTuple):
                     numbers = as_numbers(column, f"{argument} column {name!r}", column.index)
                     parts[argument][name] = np.where(taken < 0, np.nan, numbers[taken])
         used = tuple(name for name in ("offset", "exposure") if name in parts)
-        offsets = [_one_offset(parts[name], name, rows.times) for name in used]
+        offsets = [_one_offset(parts[name], name, rows) for name in used]
         exog = parts.get("exog", {})
         thinning_exog = parts.get("thinning_exog", {})
         columns = Columns(tuple(exog), tuple(thinning_exog), bool(offsets), tuple(known.items()), used)
@@ -105,13 +107,13 @@ class Covariates(NamedTuple):
         return wanted or columns, np.column_stack(values) if values else np.zeros((len(rows.positions), 0))
 
 
-def require_all(wanted: Columns, given: Mapping[str, object], steps: int | None = None) -> None:
+def require_all(wanted: Columns, given: Collection[str], steps: int | None = None) -> None:
     """Raises unless `given` has just the arguments of an earlier fit. They are for `steps` ahead, or for new counts."""
     for argument in given:
         if argument in MASKS:
             if not wanted.has_bounds:
                 raise ValueError(
-                    f"the new counts have bounds, but the model was fitted without; fit it with {argument}=False"
+                    "the new counts have bounds, but the model was fitted without; fit it with at_least=False"
                 )
         elif not getattr(wanted, "offset" if argument == "exposure" else argument):
             raise ValueError(f"{argument} was given, but the model was fitted without it")
@@ -122,47 +124,62 @@ def require_all(wanted: Columns, given: Mapping[str, object], steps: int | None 
     ]
     if len(wanted.offsets) == 2:
         needed += [name for name in wanted.offsets if name not in given]
-    elif wanted.offset and not given.keys() & {"offset", "exposure"}:
+    elif wanted.offset and not set(given) & {"offset", "exposure"}:
         needed += wanted.offsets or ["exposure or offset"]
     if needed:
         values, rows = ("future values", f", {steps} rows") if steps else ("values for the new counts", "")
         raise ValueError(f"the model has covariates: pass their {values} as {' and '.join(needed)}{rows}")
 
 
+def marked(
+    argument: str, marks: Float[np.ndarray, " rows"], codes: Float[np.ndarray, " rows"], times: pd.Index | None
+) -> Float[np.ndarray, " rows"]:
+    """The `codes` of bounds, with the rows that one more of the `MASKS` marks. A mark of NaN is none."""
+    is_valid = (marks >= 0) & (marks % 1 == 0) if argument == "up_to" else (marks == 0) | (marks == 1)
+    if (odd := ~is_valid & ~np.isnan(marks)).any():
+        fault = f"it is {marks[odd][0]:g} at {describe_position(int(odd.argmax()), times)}"
+        if argument == "up_to":
+            raise ValueError(f"up_to must be a count or NaN, but {fault}")
+        raise ValueError(f"{argument} must be true or false for each count, but {fault}; the bound itself is the count")
+    new_codes = bound_codes(**{argument: marks})
+    if (both := new_codes * codes != 0).any():
+        raise ValueError(
+            f"two of {', '.join(MASKS)} both mark the count at {describe_position(int(both.argmax()), times)}"
+        )
+    return codes + new_codes
+
+
 def _bounds(masks: Mapping[str, object], rows: NeededRows) -> Float[np.ndarray, " rows"]:
-    """The column that is 1 where a count is a lower bound, -1 where an upper one, and otherwise 0."""
-    signs = np.zeros(len(rows.positions))
+    """The column of codes that says which counts are bounds."""
+    codes = np.zeros(len(rows.positions))
     for argument, mask in masks.items():
         if isinstance(mask, bool | np.bool_):
-            marks = np.full(len(signs), float(mask))
+            if mask and argument == "up_to":
+                raise ValueError("up_to holds the high end of each range, and NaN for the other counts")
+            marks = np.full(len(codes), 1.0 if mask else np.nan)
         else:
             columns, taken = _named_columns(mask, argument, rows, None)
             if len(columns) != 1:
                 raise ValueError(f"{argument} must be one column, not {len(columns)}")
             (column,) = columns.values()
-            marks = np.where(taken < 0, 0, np.nan_to_num(as_numbers(column, argument, column.index))[taken])
-        if (odd := (marks != 0) & (marks != 1)).any():
-            raise ValueError(
-                f"{argument} must be true or false for each count, but it is {marks[odd][0]:g} at "
-                f"{describe_position(int(odd.argmax()), rows.times)}; the bound itself is the count"
-            )
-        if (both := marks * signs != 0).any():
-            raise ValueError(
-                f"at_least and at_most both mark the count at {describe_position(int(both.argmax()), rows.times)}"
-            )
-        signs += MASKS[argument] * marks
-    return signs
+            marks = np.where(taken < 0, np.nan, as_numbers(column, argument, column.index)[taken])
+        codes = marked(argument, marks, codes, rows.times)
+    return codes
 
 
-def _one_offset(columns: dict[str, np.ndarray], argument: str, times: pd.Index | None) -> np.ndarray:
-    """The one column of `offset`, or the log of that of `exposure`."""
+def _one_offset(columns: dict[str, np.ndarray], argument: str, rows: NeededRows) -> np.ndarray:
+    """The one column of `offset`, or the log of that of `exposure`, which is -inf at a closure."""
     if len(columns) != 1:
         raise ValueError(f"{argument} must be one column, not {len(columns)}")
     (values,) = columns.values()
-    if argument == "exposure" and (values <= 0).any():
-        row = int(np.argmax(values <= 0))
-        raise ValueError(f"exposure must be positive, but it is {values[row]:g} at {describe_position(row, times)}")
-    return np.log(values) if argument == "exposure" else values
+    if argument == "offset":
+        return values
+    if (odd := values <= 0 if rows.are_future else values < 0).any():
+        place = describe_position(int(odd.argmax()), rows.times)
+        advice = "; a closed time has no count to forecast, so give it any other value" if values[odd][0] == 0 else ""
+        raise ValueError(f"exposure must be positive, but it is {values[odd][0]:g} at {place}{advice}")
+    with np.errstate(divide="ignore"):
+        return np.log(values)
 
 
 def _is_categorical(column: pd.Series) -> bool:
@@ -199,14 +216,19 @@ def _dummies(
     return {_dummy(name, level): np.where(codes < 0, np.nan, codes == code_of.get(level, -2)) for level in levels[1:]}
 
 
-def as_frame(value: Any, argument: str) -> tuple[pd.DataFrame, bool]:
-    """A covariate argument as a DataFrame, and whether its columns had names."""
+def as_frame(value: Any, argument: str, names: Sequence[str] | None = None) -> tuple[pd.DataFrame, bool]:
+    """A covariate argument as a DataFrame, and whether its columns had names.
+
+    A dict or a Series of single values is one row if its labels are the `names` of the covariates, and else a column.
+    """
+    if isinstance(value, Mapping) and all(np.ndim(item) == 0 for item in value.values()):
+        value = pd.Series(value, dtype=object).infer_objects()
+    if isinstance(value, pd.Series) and names and value.index.dtype.kind in "OU" and set(names) <= set(value.index):
+        return pd.DataFrame([value.to_dict()]), True
     if isinstance(value, Mapping):
         return pd.DataFrame({name: to_pandas(column) for name, column in value.items()}), True
     if np.ndim(value) not in (1, 2):
         raise ValueError(f"{argument} must be a column or a table with one row for each time, not {value!r:.60}")
-    if isinstance(value, np.ndarray) and value.dtype.names:
-        return pd.DataFrame(value), True
     named = isinstance(value, pd.DataFrame) or getattr(value, "name", None) is not None
     is_pandas = named or isinstance(value, pd.Series | pd.Categorical | pd.Index | list)
     frame = pd.DataFrame(value if is_pandas else np.asarray(value))
@@ -217,7 +239,7 @@ def _named_columns(
     value: object, argument: str, rows: NeededRows, names: Sequence[str] | None
 ) -> tuple[dict[str, pd.Series], Int[np.ndarray, " rows"]]:
     """The columns of an argument by name, and which of their rows each needed row takes."""
-    frame, named = as_frame(value, argument)
+    frame, named = as_frame(value, argument, names)
     if not named:
         defaults = [f"x{j + 1}" for j in range(frame.shape[1])]
         frame = frame.set_axis(list(names) if names and len(names) == len(defaults) else defaults, axis=1)

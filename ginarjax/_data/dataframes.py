@@ -85,7 +85,7 @@ def read_frame(data: pd.DataFrame | pd.Series, covariates: Covariates, names: Lo
     mask_columns: dict[str, Any] = {name: name for name in MASKS if name in frame and getattr(covariates, name) is None}
     covariates = covariates._replace(**mask_columns)
     unused = [name for name in frame.attrs.get(COVARIATES_ATTR, ()) if name in frame]
-    if not covariates.given().keys() - MASKS.keys() and unused:
+    if not covariates.given().keys() - set(MASKS) and unused:
         warn(f"the table was read with covariates, but the model has none; to use them, pass exog={unused}")
     named = _columns_named(frame, covariates)
     if names.id_col in frame.index.names and {*names} <= {*frame.index.names, *frame.columns}:

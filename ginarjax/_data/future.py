@@ -30,6 +30,7 @@ def _rows(panel: Panel, ahead: Int[np.ndarray, "series steps"], names: LongNames
         spare=has_problem.repeat(steps),
         series=series,
         names=names,
+        are_future=True,
     )
 
 
@@ -77,6 +78,7 @@ def panel_covariates(
         times = pd.Index(list(times)) if times.dtype == object else times
         ids = pd.Index([name], tupleize_cols=False).repeat(steps)
         alone = NeededRows(steps, None, times, times, ids, is_timed(panel.calendars[panel.calendar[i]]), names=names)
+        alone = alone._replace(are_future=True)
         try:
             tables[i] = Covariates(**arguments).table(alone, wanted=panel.columns)[1]
         except ValueError as error:

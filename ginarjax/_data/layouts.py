@@ -5,15 +5,16 @@ A panel is a matrix, a list or mapping of series, a wide table or a long one.
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from . import observations
 from .assembly import long_panel, matrix_panel, one_series, plain_panel, series_or_problem
-from .covariates import BOUND, MASKS, Covariates, Levels
-from .dataframes import read_frame
+from .covariates import BOUND, MASKS, Columns, Covariates, Levels, marked
+from .dataframes import Frame, read_frame
 from .matching import LongNames
 from .notices import held_warnings, quoted
 from .panel import Panel
@@ -30,19 +31,31 @@ def _is_table(data: object) -> bool:
 
 def is_one_series(data: Any) -> bool:
     """Whether the data are one series and not a panel, for the functions that take either."""
+    if isinstance(data, Mapping):
+        return all(np.ndim(value) == 0 for value in data.values())
     if isinstance(data, list | tuple):
         return not data or np.ndim(data[0]) == 0
     if _is_table(data) and data.shape[1:] in ((), (1,)) and isinstance(data.index, pd.MultiIndex):
         with contextlib.suppress(ValueError):
             frame = read_frame(data, Covariates(), LongNames(), "panel")
             return not frame.is_long or frame.counts["unique_id"].nunique() == 1
-    return not isinstance(data, dict) and (np.ndim(data) < 2 or np.shape(data)[1] == 1)
+    return np.ndim(data) < 2 or np.shape(data)[1] == 1
 
 
 def as_series(y: object, covariates: Covariates, timing: Timing) -> Panel:
     """The panel of one series, which may be a table with its times and covariates. Any fault is an error."""
-    y = to_pandas(y)
-    return _dated_like(y, _single(y, covariates, timing))
+    y = _as_table(y) if isinstance(y, Mapping) else to_pandas(y)
+    panel = _dated_like(y, observations.checked(_single(y, covariates, timing)))
+    if len(panel) == 1 and panel.problems:
+        raise ValueError(panel.problems[0])
+    return panel
+
+
+def _as_table(data: Mapping[Hashable, Any]) -> pd.Series | pd.DataFrame:
+    """One series from a dict of counts by time, or of columns by name."""
+    if all(np.ndim(value) == 0 for value in data.values()):
+        return pd.Series(data, dtype=object).infer_objects()
+    return pd.DataFrame({name: to_pandas(column) for name, column in data.items()})
 
 
 def _dated_like(data: object, panel: Panel) -> Panel:
@@ -56,7 +69,7 @@ def _single(y: object, covariates: Covariates, timing: Timing) -> Panel:
         return one_series(y, covariates, timing)
     frame = read_frame(y, covariates, LongNames(), "series")
     if frame.is_long:
-        return long_panel(frame.counts, frame.covariates, timing, LongNames())
+        return _from_long(frame, timing, LongNames())
     if frame.counts.shape[1] != 1:
         raise ValueError(
             f"y must be one series, but it has the columns {list(frame.counts.columns)[:8]}; pick one, or use fit_batch"
@@ -67,20 +80,22 @@ def _single(y: object, covariates: Covariates, timing: Timing) -> Panel:
 def as_panel(data: object, covariates: Covariates, timing: Timing, names: LongNames) -> Panel:
     """The panel of many series. A fault in one series is recorded in `Panel.problems`, and the others go on."""
     data = to_pandas(data)
+    if isinstance(data, Mapping) and all(name in data for name in names):
+        data = _as_table(data)
     given = covariates.given()
     covariates = covariates._replace(**given)
     masks = {name: mask for name, mask in given.items() if name in MASKS and _has_same_layout(mask, data)}
     panel = (
         _with_masks(data, masks, covariates, timing, names) if masks else _by_layout(data, covariates, timing, names)
     )
-    return _dated_like(data, panel)
+    return _dated_like(data, observations.checked(panel))
 
 
 def _by_layout(data: Any, covariates: Covariates, timing: Timing, names: LongNames) -> Panel:
     if _is_table(data):
         frame = read_frame(data, covariates, names, "panel")
         if frame.is_long:
-            return long_panel(frame.counts, frame.covariates, timing, names)
+            return _from_long(frame, timing, names)
         return _from_wide(frame.counts, frame.covariates, timing, frame.timed)
     if isinstance(data, Mapping):
         return _one_by_one(data.values(), pd.Index(list(data), tupleize_cols=False), covariates, timing)
@@ -90,6 +105,25 @@ def _by_layout(data: Any, covariates: Covariates, timing: Timing, names: LongNam
         "a panel is an array [series, time], a list or dict of series, or a wide or long DataFrame, "
         f"not a {type(data).__name__} of shape {np.shape(data)}; for one series use fit"
     )
+
+
+def _from_long(frame: Frame, timing: Timing, names: LongNames) -> Panel:
+    given = frame.covariates.given()
+    covariates = frame.covariates._replace(**{name: _stacked(given[name], frame.counts, names) for name in given})
+    panel = long_panel(frame.counts, covariates, timing, names)
+    return observations.with_covariates_of_gaps(panel, covariates, len(frame.counts), names)
+
+
+def _stacked(value: Any, counts: pd.DataFrame, names: LongNames) -> Any:
+    """A dict with a dated table for each series of a long table, as one long table. Anything else stays as it is."""
+    if not isinstance(value, Mapping) or not counts[names.id_col].isin(list(value)).any():
+        return value
+    tables = {name: pd.DataFrame(to_pandas(table)) for name, table in value.items()}
+    if undated := [name for name, table in tables.items() if not holds_times(table.index)]:
+        raise ValueError(
+            f"beside a long table, the covariates of the series {quoted(undated[0])} need an index of times"
+        )
+    return pd.concat(tables, names=[names.id_col, names.time_col])
 
 
 def _has_same_layout(mask: object, data: object) -> bool:
@@ -131,12 +165,14 @@ def _with_masks(
             mask = pd.concat([data.drop(columns=panel.ids), numbers], axis=1)[data.columns]
         with held_warnings():
             marks = _by_layout(mask, Covariates(), timing, names)
-        if (marks.counts > 1).any() or marks.problems or (marks.length != panel.length)[panel.length > 0].any():
-            raise ValueError(f"{name} must be true or false for each count; the bound itself is the count")
-        marked = np.nan_to_num(dataclasses.replace(marks, length=panel.length).compact().counts)
-        if (marked * table[:, -1]).any():
-            raise ValueError("at_least and at_most both mark one count")
-        table[:, -1] += MASKS[name] * marked
+        if marks.problems or (marks.length != panel.length)[panel.length > 0].any():
+            kind = "a count or NaN" if name == "up_to" else "true or false"
+            raise ValueError(f"{name} must be {kind} for each count; the bound itself is the count")
+        values = dataclasses.replace(marks, length=panel.length).compact().counts.astype(float)
+        if name == "up_to":
+            # A skipped time that stands for a zero has no range.
+            values[values == 0] = np.nan
+        table[:, -1] = marked(name, values, table[:, -1], None)
     return dataclasses.replace(panel, columns=columns, covariates=table)
 
 
@@ -145,7 +181,7 @@ def _from_rows(data: Any, covariates: Covariates, timing: Timing) -> Panel:
     if isinstance(data, list | tuple) and data and all(np.isscalar(item) for item in data):
         raise ValueError("this list holds single numbers, not series; for one series use fit")
     ids = pd.RangeIndex(len(data))
-    if isinstance(data, list | tuple | np.ma.MaskedArray) or (matrix := np.asarray(data)).dtype.kind not in "biuf":
+    if isinstance(data, list | tuple) or (matrix := np.asarray(data)).dtype.kind not in "biuf":
         return _one_by_one(data, ids, covariates, timing)
     if not len(ids) or any(is_per_series(value, *matrix.shape) for value in covariates.given().values()):
         return _one_by_one(matrix, ids, covariates, timing)
@@ -158,6 +194,8 @@ def is_per_series(value: Any, series: int, length: int | None) -> bool:
         return True
     if isinstance(value, pd.DataFrame | pd.Series | str) or not hasattr(value, "__len__") or len(value) != series:
         return False
+    if series and isinstance(value[0], Mapping):
+        return True
     depth = np.ndim(to_pandas(value[0])) if series else 0
     return depth > 1 or (depth == 1 and series != length)
 
@@ -178,14 +216,15 @@ def _one_by_one(
     if timing.gaps == "zero" and timing.until is None:
         timing = timing._replace(until=_last_time(members))
 
-    def member(i: int, y: object, levels: Levels = ()) -> Panel:
-        arguments = {}
+    def member(i: int, y: object, levels: Levels = (), wanted: Columns | None = None) -> Panel:
+        arguments: dict[str, Any] = {"wanted": wanted or covariates.wanted}
         for name, value in given.items():
             if isinstance(value, Mapping) and ids[i] not in value:
                 raise ValueError(f"{name} has no entry for the series {quoted(ids[i])}")
             arguments[name] = value[ids[i] if isinstance(value, Mapping) else i] if name in per_series else value
             if name in MASKS and arguments[name] is None:
                 arguments[name] = False
+        y = _as_table(y) if isinstance(y, Mapping) else y
         return series_or_problem(y, covariates._replace(**arguments), timing, ids[i], timed, levels)
 
     panels = [member(i, y) for i, y in enumerate(members)]
@@ -193,6 +232,10 @@ def _one_by_one(
     if len(level_sets) > 1:
         # All series need the same dummies.
         panels = [member(i, y, _all_levels(level_sets)) for i, y in enumerate(members)]
+    columns = next((panel.columns for panel in panels if not panel.problems), Columns())
+    for i, panel in enumerate(panels):
+        if panel.columns != columns and sorted(panel.columns.names) == sorted(columns.names) and not panel.problems:
+            panels[i] = member(i, members[i], wanted=columns)
     return dataclasses.replace(Panel.concatenate(panels), ids=ids)
 
 

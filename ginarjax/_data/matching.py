@@ -42,6 +42,10 @@ class NeededRows(NamedTuple):
     #: The rows are this many series of equal length.
     series: int = 1
     names: LongNames = LongNames()
+    #: Whether the rows are to be forecast.
+    are_future: bool = False
+    #: Whether a table without labels has none of the rows, and is not matched by position.
+    only_by_label: bool = False
 
     @property
     def positions(self) -> Int[np.ndarray, " rows"]:
@@ -129,12 +133,19 @@ def _by_position(length: int, rows: NeededRows, argument: str) -> Int[np.ndarray
 def _by_label(index: pd.Index, rows: NeededRows, argument: str) -> Int[np.ndarray, " rows"]:
     """Matches rows by labels that are no times. A table that lacks any of them is matched by position."""
     labels = rows.labels
+    if rows.only_by_label:
+        is_comparable = index.is_unique and not is_default_index(index) and rows.ids is None
+        return index.get_indexer(rows.times) if is_comparable else np.full(rows.given, -1)
     if labels is None or index.equals(labels) or not index.is_unique or index.nlevels != labels.nlevels:
         return _by_position(len(index), rows, argument)
     unlabelled = is_default_index(index) or is_default_index(labels)
     matches = index.get_indexer(labels)
     if matches.min(initial=0) < 0 or (is_default_index(index) and len(index) != len(labels)):
-        return _by_position(len(index), rows, argument)
+        positions = _by_position(len(index), rows, argument)
+        is_shifted = not unlabelled and (matches >= 0).any()
+        if is_shifted or (rows.are_future and not index.is_monotonic_increasing):
+            warn(f"the index of {argument} is not that of the counts, so its rows are taken as they stand")
+        return positions
     if unlabelled and len(index) == len(labels):
         warn(f"{argument} has the index of the counts in another order, and is matched to them by that index")
     return np.where(rows.positions < 0, -1, matches[rows.positions])
@@ -155,7 +166,7 @@ def _by_time(
         codes = pd.factorize(np.concatenate([ids.to_numpy(object), rows.ids.to_numpy(object)]))[0]
         offered = pd.MultiIndex.from_arrays([codes[: len(ids)], offered])
         needed = pd.MultiIndex.from_arrays([codes[len(ids) :], needed])
-    fits_by_position = ids is None and len(offered) == rows.given
+    fits_by_position = ids is None and len(offered) == rows.given and not rows.only_by_label
     if not offered.is_unique:
         if fits_by_position and offered.equals(needed):
             return rows.positions
@@ -194,4 +205,7 @@ def match_rows(
             return keys.values, _by_time(keys, *pair, rows, argument)
         if calendar.is_dated(keys.times) and len(frame) == rows.given:
             warn(f"the times of {argument} are of another kind than the counts', so its rows are taken as they stand")
+    is_out_of_order = keys.times is not None and not rows.timed and not keys.times.is_monotonic_increasing
+    if is_out_of_order and not same_index and (rows.labels is None or not frame.index.isin(rows.labels).all()):
+        warn(f"the counts have no times, so the rows of {argument} are taken as they stand, and not in time order")
     return keys.values, _by_label(frame.index, rows, argument)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .covariates import Columns
-from .times.calendar import extended
+from .times.calendar import extended, is_under_a_day, step_of
 
 
 class Inherited(NamedTuple):
@@ -131,6 +131,12 @@ class Panel:
         inherited = None if self.inherited is None else self.inherited._replace(span=length)
         return dataclasses.replace(self, length=length, inherited=inherited)
 
+    def ending(self, length: int) -> "Panel":
+        """The last `length` rows of each series, none of which may be shorter."""
+        earlier = self.length - length
+        moved = {name: getattr(self, name) + earlier for name in ("start", "covariate_start", "time_start")}
+        return dataclasses.replace(self, length=self.length - earlier, **moved)
+
     def compact(self) -> "Panel":
         """The same series, holding on to no data of any others."""
         start = np.cumsum(self.length) - self.length
@@ -173,6 +179,30 @@ class Panel:
         """The time index t of the first row, counted from 1: one number for all series, or one for each."""
         return 1 if self.inherited is None else 1 + self.inherited.elapsed
 
+    def season_times(self, period: float, width: int, ahead: bool = False) -> Float[np.ndarray, "#series width"]:
+        """The time index t of each series' first `width` rows, or with `ahead` of the rows after its last.
+
+        It rises by 1 at each row. Where a cycle of this `period` keeps step with the days, t also moves with the local
+        clock when that is put forward or back, so that the season has the same value at 08:00 all the year round.
+        """
+        first = self.first_time + (self.length if ahead else 0)
+        times = np.reshape(first, (-1, 1)) + np.arange(float(width))
+        for i, calendar in enumerate(self.calendars):
+            if (step := _step_on_a_local_clock(calendar, period)) is None:
+                continue
+            times = np.array(np.broadcast_to(times, (len(self), width))) if len(times) < len(self) else times
+            members = np.flatnonzero(self.calendar == i)
+            # The places on the calendar of the rows, and before them of t = 1.
+            origin = (self.time_start - self.first_time + 1)[members, None]
+            places = np.hstack([origin, origin + times[members].astype(int) - 1])
+            if places.size:
+                instants = pd.date_range(calendar[0] + places.min() * step, periods=np.ptp(places) + 1, freq=step)
+                offsets = np.asarray((instants.tz_localize(None) - instants.tz_convert(None)) / step)[
+                    places - places.min()
+                ]
+                times[members] += offsets[:, 1:] - offsets[:, :1]
+        return times
+
     def times(self, i: int) -> pd.Index:
         """The times of series i."""
         return self.calendars[self.calendar[i]][self.time_start[i] : self.time_start[i] + self.length[i]]
@@ -189,6 +219,15 @@ class Panel:
                 return longer[places[0, 0] :]
             pieces.append(longer[places[members].ravel()])
         return pieces[0].append(pieces[1:])[(np.argsort(order)[:, None] * steps + np.arange(steps)).ravel()]
+
+
+def _step_on_a_local_clock(calendar: pd.Index, period: float) -> pd.Timedelta | None:
+    """The step of a calendar that has a time zone and steps under a day, if `period` of them fit whole days."""
+    if getattr(calendar, "tz", None) is None or not len(calendar) or not is_under_a_day(step := step_of(calendar)):
+        return None
+    days = period * (pd.Timedelta(step) / pd.Timedelta(days=1))
+    cycles = max(days, 1 / days)
+    return pd.Timedelta(step) if abs(cycles - round(cycles)) < 1e-9 else None
 
 
 def flat_positions(

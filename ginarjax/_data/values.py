@@ -1,9 +1,10 @@
 """Users' arrays and tables in NumPy and pandas, and the one check of what a count may be."""
 
 import contextlib
+import dataclasses
 import numbers
 import re
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
 from contextvars import ContextVar
 from typing import Any
 
@@ -22,20 +23,52 @@ _signed: ContextVar[bool] = ContextVar("signed", default=False)
 
 
 def to_pandas(table: Any) -> Any:
-    """A Polars, Arrow or Dask table or column in pandas, with NumPy's kinds of time; anything else unchanged."""
+    """Records, or another library's table or column, in pandas; a masked array with NaN; anything else unchanged."""
     if isinstance(table, jax.core.Tracer):
         raise TypeError("this function works on concrete data; inside jit, vmap or grad use gj.fit_model")
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        return pd.DataFrame({name: to_pandas(table[name]) for name in table.dtype.names})
+    if isinstance(table, np.ma.MaskedArray):
+        return np.ma.filled(table.astype(float if table.dtype.kind in "biuf" else object), np.nan)
+    if isinstance(table, list | tuple) and table:
+        return _from_rows(table)
     library = type(table).__module__.split(".")[0]
     if library == "polars":
         return _from_polars(table.collect() if hasattr(table, "collect") else table)
     if library == "pyarrow" and hasattr(table, "to_pandas"):
         return table.to_pandas(date_as_object=False)
+    if library == "xarray":
+        return _from_xarray(table)
     if library in ("dask", "dask_expr"):
         table = table.compute()
         # Each partition may have numbered its rows from 0.
         if isinstance(table, pd.DataFrame) and table.index.names == [None] and table.index.dtype.kind == "i":
             table = table if table.index.is_unique else table.reset_index(drop=True)
     return table
+
+
+def _from_rows(rows: Any) -> Any:
+    """A list of records as a table, matched by their keys. Any other list only loses its masks to NaN."""
+    first = rows[0]
+    if dataclasses.is_dataclass(first):
+        return pd.DataFrame(list(rows))
+    if hasattr(first, "_fields"):
+        return pd.DataFrame([row._asdict() for row in rows])
+    if isinstance(first, Mapping) and all(isinstance(key, str) and np.ndim(first[key]) == 0 for key in first):
+        return pd.DataFrame([dict(row) for row in rows])
+    if np.ma.MaskedArray in (kinds := set(map(type, rows))) or type(np.ma.masked) in kinds:
+        return [np.nan if row is np.ma.masked else to_pandas(row) for row in rows]
+    return rows
+
+
+def _from_xarray(array: Any) -> Any:
+    """An xarray column or Dataset in pandas. A matrix that has dates on one axis has them down its rows."""
+    if getattr(array, "ndim", 1) > 2:
+        return array
+    table = array.to_pandas()
+    if getattr(array, "ndim", 1) < 2 or table.index.dtype.kind == "M":
+        return table
+    return table.T if table.columns.dtype.kind == "M" else array.to_numpy()
 
 
 def _from_polars(table: Any) -> pd.DataFrame | pd.Series:
@@ -74,8 +107,7 @@ def as_numbers(values: object, name: str, times: pd.Index | None = None) -> Floa
     """One series as float64, with NaN for a missing value. An error names the first value that is no number."""
     if isinstance(values, pd.Series | pd.Index) and values.dtype.kind in "biuf":
         return values.to_numpy(np.float64, na_value=np.nan)
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    values = to_pandas(values)
     if isinstance(values, range | list | tuple):
         values = pd.Series(values, dtype=object).infer_objects()
     array = np.asarray(values)

@@ -17,6 +17,7 @@ from .._models.base.covariates import with_means_in_gaps
 from .._models.base.history import History
 from .._models.base.inspection import largest_exact_count, with_tables_for
 from .._models.base.layout import Layout
+from .._models.base.process import Process
 from .._models.base.series import with_seasonal_terms
 from .._models.base.transitions import Transitions, transitions_of_series
 from .methods.estimate import COVARIANCES, Estimator, Sample
@@ -67,6 +68,15 @@ def by_layout(
     ]
 
 
+def covariates_of(
+    model: Process, panel: Panel, exog: Float[np.ndarray, "series time exog"], ahead: bool = False
+) -> Float[np.ndarray, "series time columns"]:
+    """The model's seasonal terms and then `exog`, at the panel's rows, or with `ahead` at those after its last."""
+    if model.season is None:
+        return exog
+    return with_seasonal_terms(model, exog, panel.season_times(model.season, exog.shape[1], ahead))
+
+
 class Chunk(NamedTuple):
     """Series side by side, padded with missing counts."""
 
@@ -83,7 +93,7 @@ class Chunk(NamedTuple):
         counts, exog = panel.padded()
         if panel.problems:
             counts = np.where(np.isin(np.arange(len(panel)), list(panel.problems))[:, None], np.nan, counts)
-        covariates = with_seasonal_terms(spec.model, exog, panel.first_time)
+        covariates = covariates_of(spec.model, panel, exog)
         span = panel.length if panel.inherited is None else panel.inherited.span
         return cls(counts, covariates, spec.usable(counts, covariates), span)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from .._core.checks import MOST_LAGS
@@ -100,6 +101,12 @@ class Coupling:
     def whole(self) -> Specification:
         """The model whose parameters are estimated and reported."""
         return self._with_phis(self.series if self.is_free else 1)
+
+    def kinds(self, ids: pd.Index) -> list[str]:
+        """The names that users know the whole model's parameters by. A free matrix has those of the series in them."""
+        if not self.is_free:
+            return self.whole.names
+        return self.spec.names + [f"phi.L{lag}.{name}" for lag in self.lags for name in ids]
 
     @cached_property
     def local(self) -> Specification:
@@ -211,14 +218,16 @@ def _sparse_product(matrix: "csr_array", counts: Float[np.ndarray, "series time"
     return matrix @ counts.astype(float)
 
 
-def require_same_times(panel: Panel, what: str) -> None:
-    """Raise a ValueError about `what` unless all series of the panel have the same times."""
-    first_times = panel.times(0)
+def require_same_times(panel: Panel, what: str, any_start: bool = False) -> None:
+    """Raise a ValueError about `what` unless all series have the same times, or with `any_start` the same last ones."""
+    compared = slice(-panel.length.min() if any_start else None, None)
+    first_times = panel.times(0)[compared]
     keys = np.column_stack([panel.calendar, panel.time_start, panel.length])
     for i in np.unique(keys, axis=0, return_index=True)[1].tolist():
-        if not panel.times(i).equals(first_times):
+        if not panel.times(i)[compared].equals(first_times):
             spans = " and ".join(
                 f"{quoted(panel.ids[j])} runs from {time_label(panel.times(j)[0])} to {time_label(panel.times(j)[-1])}"
                 for j in (0, i)
             )
-            raise ValueError(f"{what} need the same times, but {spans}; fill them up with missing counts")
+            times = "last times" if any_start else "times"
+            raise ValueError(f"{what} need the same {times}, but {spans}; fill them up with missing counts")

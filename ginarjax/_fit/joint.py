@@ -1,10 +1,11 @@
 """One likelihood for a whole panel, in which each parameter is either shared or separate for each series."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from .._core.checks import check_choice
@@ -37,7 +38,7 @@ def fit_jointly(
     coupling: Coupling,
     panel: Panel,
     separate: Bool[np.ndarray, " k"],
-    fixed: Float[np.ndarray, " k"],
+    fixed: Float[np.ndarray, "*series k"],
     start: Float[np.ndarray, "series k"] | None = None,
 ) -> tuple[Fits, CrossCovariance]:
     """Maximise the joint likelihood. Returns each series' parameters, and the covariances between series."""
@@ -83,6 +84,36 @@ def separate_parameters(coupling: Coupling, names: str | Iterable[str]) -> Bool[
         if field.bounds.shares and len(set(separate[field.place])) > 1:
             raise ValueError(f"the sum of {field.name} is bounded, so all of it must be shared or all separate")
     return separate
+
+
+def fixed_values(
+    coupling: Coupling, ids: pd.Index, separate: Bool[np.ndarray, " k"], given: Mapping[str, float]
+) -> Float[np.ndarray, "*series k"]:
+    """The checked values to hold fixed, with NaN for the rest. There is a row for each series only if they differ.
+
+    A name such as `const` holds for all series, and `const[north]` for one.
+    """
+    whole = coupling.whole
+    own_names = dict(zip(coupling.kinds(ids), whole.names, strict=True))
+    positions = {str(name): i for i, name in enumerate(ids)}
+    for_all = {}
+    by_series: dict[int, dict[str, float]] = {}
+    for name, value in given.items():
+        splits = [(kind, str(name)[len(kind) + 1 : -1]) for kind in own_names if str(name).startswith(f"{kind}[")]
+        if name in own_names or not splits:
+            for_all[own_names.get(name, name)] = value
+            continue
+        kind, series = splits[-1]
+        check_choice(f"series in {name!r}:", series, positions)
+        if not separate[whole.position(own_names[kind])]:
+            raise ValueError(f"{kind} is shared, so {name} cannot be fixed alone; add {kind!r} to separate")
+        by_series.setdefault(positions[series], {})[own_names[kind]] = value
+    if not by_series:
+        return whole.values(for_all)
+    values = np.tile(whole.values(for_all), (len(ids), 1))
+    for i, own in by_series.items():
+        values[i] = whole.values(for_all | own)
+    return values
 
 
 class JointLikelihood:
@@ -188,4 +219,4 @@ class JointLikelihood:
     def _is_markov(self) -> bool:
         """Whether each row holds all that its probability depends on, so that the rows' order does not matter."""
         model = self.coupling.spec.model
-        return not engine_of(model).state_lags and engine_of(model).conditioned_on == model.order
+        return not engine_of(model).fills_gaps and engine_of(model).conditioned_on == model.order

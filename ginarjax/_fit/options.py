@@ -59,12 +59,21 @@ def process_class(process: object) -> type[Process]:
     return PROCESSES[cast(str, process)]
 
 
+class _Default(str):
+    """A family's name as the default of an argument, which tells it from the same name passed on purpose."""
+
+
+#: A process that has no thinning or no innovation takes these, and refuses any that the user names.
+DEFAULT_THINNING: str = _Default("binomial")
+DEFAULT_INNOVATION: str = _Default("poisson")
+
+
 class FitOptions(NamedTuple):
     """The arguments of `fit` that describe the model and the method, as they were passed."""
 
     order: int | Iterable[int] | None = None
-    thinning: str | Family | type[Family] = "binomial"
-    innovation: str | Family | type[Family] | None = "poisson"
+    thinning: str | Family | type[Family] = DEFAULT_THINNING
+    innovation: str | Family | type[Family] | None = DEFAULT_INNOVATION
     method: str = "cml"
     season: float | None = None
     harmonics: int = 1
@@ -150,7 +159,7 @@ class FitOptions(NamedTuple):
             raise ValueError(
                 f"the covariate {twice!r} has the name of a parameter; rename or drop it (a constant is always fitted)"
             )
-        fixed = engine.fixed_by_keywords(self.keywords) | dict(self.fixed or {})
+        fixed = engine.fixed_by_keywords(self.keywords) | dict({} if self.fixed is None else self.fixed)
         return dataclasses.replace(spec, fixed=spec.values(fixed)) if fixed else spec
 
     def _check_choices(self) -> None:
@@ -159,6 +168,8 @@ class FitOptions(NamedTuple):
         check_choice("inversion", self.inversion, DEFAULT_BUDGET)
         # A season may act on alpha alone.
         check_season(self.season, 1 if self.harmonics == 0 and self.keywords.get("thinning_season") else self.harmonics)
+        if self.season is None and self.harmonics != 1 and not isinstance(self.process, Process):
+            raise ValueError(f"harmonics={self.harmonics!r} shapes a season, so it needs the period as season=...")
         kind = process_class(self.process)
         for name in self.keywords:
             if name in keywords_of(kind):
@@ -195,9 +206,8 @@ class FitOptions(NamedTuple):
             level,
             range(first_thinning_column, first_thinning_column + len(columns.thinning_exog)),
             columns.has_bounds,
+            chosen=frozenset(part for part in ("thinning", "innovation") if type(getattr(self, part)) is not _Default),
         )
-        if innovation is None and "lag_weights" not in keywords_of(kind):
-            parts.refuse("innovation=None", "its counts would die out")
         is_given = {"thinning": operator_is_given, "innovation": innovation_is_given}
         return assembled(kind, parts, self.keywords), {part for part in is_given if is_given[part]}
 

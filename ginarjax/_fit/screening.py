@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._data.notices import quoted
-from .._data.panel import Panel
+from .._data.panel import Panel, flat_positions
 from .._data.values import describe_position
 from .._models import engine_of
 from .._models.base.covariates import Link, columns_of
@@ -25,12 +25,48 @@ Fault = tuple[int, str]
 def too_short(spec: Specification, panel: Panel, nobs: Int[np.ndarray, " series"]) -> dict[int, str]:
     """The message, by position, for each series with too few transitions and no other problem."""
     needed = spec.free_parameters + 1
-    return {
-        i: f"the series is too short: its {panel.length[i]} points give {nobs[i]} usable transitions, "
-        f"and {spec.free_parameters} parameters need at least {needed}"
-        for i in np.flatnonzero(nobs < needed).tolist()
-        if i not in panel.problems
-    }
+    short = np.array([i for i in np.flatnonzero(nobs < needed).tolist() if i not in panel.problems], int)
+    messages = {}
+    for i, lost in zip(short.tolist(), lost_to_gaps(spec, panel.select(short), nobs[short]).tolist(), strict=True):
+        messages[i] = (
+            f"the series is too short: its {panel.length[i]} points give {nobs[i]} usable transitions, "
+            f"and {spec.free_parameters} parameters need at least {needed}"
+        )
+        if nobs[i] + lost >= needed:
+            messages[i] += f". {lost:,} more have a missing count among their lags; {_remedy(spec)}"
+    return messages
+
+
+def lost_to_gaps(spec: Specification, panel: Panel, nobs: Int[np.ndarray, " series"]) -> Int[np.ndarray, " series"]:
+    """How many counts of each series were seen, but have no term because a count that they depend on is missing."""
+    scorable = np.maximum(panel.length - spec.hold_back, 0)
+    lost = np.zeros(len(panel), int)
+    if len(gapped := np.flatnonzero(nobs < scorable)):
+        first = (panel.start + panel.length - scorable)[gapped]
+        is_seen = ~np.isnan(panel.counts[flat_positions(first, scorable[gapped])])
+        lost[gapped] = np.add.reduceat(is_seen, scorable[gapped].cumsum() - scorable[gapped], dtype=int) - nobs[gapped]
+    return lost
+
+
+def _remedy(spec: Specification) -> str:
+    """What would score the counts that follow a gap."""
+    if spec.also_present:
+        return f"try shorter lags, or fit one model and {engine_of(spec.model).remedy_for_gaps}"
+    return engine_of(spec.model).remedy_for_gaps
+
+
+def lost_rows_warning(spec: Specification, panel: Panel, nobs: Int[np.ndarray, " series"]) -> str:
+    """The warning's text if a series that was fitted has lost most of its counts to gaps, else an empty string."""
+    lost = lost_to_gaps(spec, panel, nobs)
+    mostly = np.flatnonzero((lost > nobs) & (nobs > (0 if spec.joint else spec.free_parameters)))
+    if not len(mostly):
+        return ""
+    i = mostly[0]
+    which = "" if len(panel) == 1 else f"in {len(mostly):,} of {len(panel):,} series, such as {quoted(panel.ids[i])}, "
+    return (
+        f"{which}only {nobs[i]:,} of {nobs[i] + lost[i]:,} transitions are scored, because the others have a missing "
+        f"count among their lags; {_remedy(spec)}"
+    )
 
 
 def faults(spec: Specification, panel: Panel, chunk: Chunk) -> Iterator[Fault]:

@@ -57,7 +57,7 @@ class Specification:
     @property
     def needed_lags(self) -> tuple[int, ...]:
         """The lags at which a transition needs its counts."""
-        return (*self.model.lags, *self.also_present)
+        return (*engine_of(self.model).needed_lags, *self.also_present)
 
     @cached_property
     def layout(self) -> Layout:

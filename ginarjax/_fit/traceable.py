@@ -6,9 +6,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.checks import check_choice, plain_numbers
+from .._core.labels import in_time_order
 from .._core.numerics.arrays import as_float
 from .._core.numerics.structure import flatten
 from .._core.numerics.tracing import with_standard_settings
@@ -75,10 +77,11 @@ def fit_model(
         ValueError: if the shapes do not match.
     """
     check_choice("cov_type", cov_type, COVARIANCES)
+    y, exog, weights = in_time_order(y, exog, weights)
     rows = rows_of(model, *series_of(model, y, exog))
     if weights is not None:
-        if jnp.shape(weights) != jnp.shape(y):
-            raise ValueError(f"weights has shape {jnp.shape(weights)}, but y has {jnp.shape(y)}")
+        if np.shape(weights) != np.shape(y):
+            raise ValueError(f"weights has shape {np.shape(weights)}, but y has {np.shape(y)}")
         rows = rows._replace(weight=rows.weight * as_float(weights)[-len(rows.x) :])
     layout = Layout.of(with_tables_for_counts(model, rows.x))
     estimator = Estimator(layout, rows.covariates.shape[1], penalty=penalty)

@@ -46,8 +46,8 @@ def train(
 
     Args:
         model: the start. Any of its parameters may be an Equinox module of one row of covariates.
-        panel: an array [series, time] or a list of series, with NaN for missing counts.
-        exog: a table for each series, as a list or an array [series, time, columns].
+        panel: an array [series, time], a list or dict of series, or a wide DataFrame, with NaN for missing counts.
+        exog: a table for each series, as a list, a dict by name, or an array [series, time, columns].
         optimizer: any Optax optimizer. After each update the parameters are moved back into their bounds.
         steps: how many updates.
         penalty: subtracted from the whole panel's log-likelihood. The loss is minus that, per transition.
@@ -62,8 +62,7 @@ def train(
         FloatingPointError: if the loss is not finite at some step.
     """
     check_whole("steps", steps, 1)
-    series = list(panel)  # type: ignore[arg-type]
-    tables = [None] * len(series) if exog is None else list(exog)  # type: ignore[arg-type]
+    series, tables = _series_and_tables(panel, exog)
     if not series or len(tables) != len(series):
         raise ValueError(f"exog needs a table for each of the {len(series)} series, but it has {len(tables)}")
     if batch_size is not None:
@@ -83,6 +82,21 @@ def train(
             f"the loss is not finite at step {np.argmin(np.isfinite(known))}; check the start and the learning rate"
         )
     return layout.model(theta), losses
+
+
+def _series_and_tables(panel: Any, exog: Any) -> tuple[list[Any], list[Any]]:
+    """The counts of each series, and their covariates. Named series take a dict of those by name."""
+    is_named = hasattr(panel, "keys")
+    series = [panel[name] for name in panel] if is_named else list(panel)
+    if exog is None:
+        return series, [None] * len(series)
+    if not hasattr(exog, "keys"):
+        return series, list(exog)
+    if not is_named:
+        raise ValueError("exog is labelled, so the panel must be too: pass a dict of series, or a list of tables")
+    if absent := [name for name in panel if name not in exog]:
+        raise ValueError(f"exog has no entry for the series {absent[0]!r}")
+    return series, [exog[name] for name in panel]
 
 
 def _end_to_end(model: Process, series: list[tuple[Array, Array]]) -> Windows:

@@ -28,15 +28,18 @@ def assemble_ginar(
     reporting: float | str | None = None,
 ) -> GINAR | INGARCH:
     """The model that a fit starts from: `HiddenGINAR` if counts are hidden, and `INGARCH` if there is no innovation."""
-    check_choice("missing", missing, ("skip", "integrate"))
+    check_choice("missing", missing, ("skip", "integrate", "impute"))
+    if parts.innovation is None:
+        if reporting is not None or parts.bounded:
+            parts.refuse("innovation=None with hidden counts", "give it an innovation")
+        return _renewal_equation(parts, lag_weights, presample, thinning_season, missing)
+    if missing == "impute":
+        parts.refuse("missing='impute' with an innovation", "only a whole count can be thinned; use 'integrate'")
     skips_gaps = missing == "skip" and reporting is None
-    if skips_gaps and not parts.bounded:
-        if parts.innovation is None:
-            return _renewal_equation(parts, lag_weights, presample, thinning_season)
+    # The other starts hide the count before the first.
+    if skips_gaps and not parts.bounded and presample not in PRESAMPLES[1:]:
         return _fully_seen(parts, lag_weights, presample, thinning_season)
     check_choice("presample", presample, PRESAMPLES)
-    if parts.innovation is None:
-        parts.refuse("innovation=None with hidden counts", "give it an innovation")
     seen = _fully_seen(parts, lag_weights, "sample", thinning_season)
     if parts.inversion != "adaptive":
         parts.refuse(f"inversion={parts.inversion!r} with hidden counts", "they are always summed directly")
@@ -60,8 +63,7 @@ def _fully_seen(
     if presample != "sample" and (lag_weights is None or presample != "zero"):
         parts.refuse(
             f"presample={presample!r}",
-            "it is given its first counts, or with lag_weights takes earlier ones as 'zero'; "
-            "with missing='integrate' it has other starts",
+            f"choose from {', '.join(PRESAMPLES)}, or with lag_weights 'zero'",
         )
     parts = parts.with_thinning_season(thinning_season)
     alpha = parts.thinning.alpha
@@ -79,7 +81,7 @@ def _fully_seen(
 
 
 def _renewal_equation(
-    parts: Parts, lag_weights: str | Iterable[float] | None, presample: str, thinning_season: int | None
+    parts: Parts, lag_weights: str | Iterable[float] | None, presample: str, thinning_season: int | None, missing: str
 ) -> INGARCH:
     """Poisson thinning with lag weights and no innovation. As INGARCH, its alphas may sum to more than 1."""
     if lag_weights is None or type(parts.thinning) is not Poisson:
@@ -91,6 +93,7 @@ def _renewal_equation(
         presample=presample,
         thinning_season=thinning_season,
         lag_weights=lag_weights,
+        missing=missing,
     )
 
 

@@ -10,14 +10,13 @@ from jaxtyping import Bool, Float, Int
 from ..._core.numerics.arrays import take
 from ..._data.covariates import Columns
 from ..._data.panel import Panel
-from ..._fit.chunking import Chunk
+from ..._fit.chunking import Chunk, covariates_of
 from ..._fit.methods.estimate import Fits, Outcome
 from ..._fit.options import FitOptions
 from ..._fit.specification import Specification
 from ..._models import engine_of
 from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.base.history import past_columns
-from ..._models.base.series import with_seasonal_terms
 from ..._models.base.transitions import Transitions
 from ..._models.laws.pmfs import Pmfs
 from ..forecasting.batch_prediction import last_counts, last_pasts
@@ -148,7 +147,7 @@ class Fitted(Candidate):
         return BatchRecord(self.spec, panel, self.fits)
 
     def _origins(self, panel: Panel, exog: np.ndarray) -> Origins:
-        covariates = with_seasonal_terms(self.spec.model, exog, panel.length + panel.first_time)
+        covariates = covariates_of(self.spec.model, panel, exog, ahead=True)
         return Origins(self.fits.estimate.theta, last_pasts(self.as_batch(panel)), covariates)
 
     def _future(self, panel: Panel, exog: np.ndarray) -> Future:
@@ -209,7 +208,7 @@ class Smoothed(Candidate):
     def _sample(self, panel: Panel) -> tuple[Block, Float[np.ndarray, "series time"]]:
         """The observed series and their factors."""
         block = Block.of(panel)
-        return block, self.factors.at(self.season, block.exog, block.first)
+        return block, self.factors.at(self.season, block.panel, block.exog)
 
     def as_batch(self, panel: Panel) -> BatchRecord:
         # The smoothed means are the exposures of a model without lags.
@@ -227,7 +226,7 @@ class Smoothed(Candidate):
     def _origins(self, panel: Panel, exog: np.ndarray) -> tuple[State, Float[np.ndarray, "series steps"]]:
         """The state after the last count, and the future factors."""
         state = self.smoothers.last_state(*self._sample(panel))
-        return state, self.factors.at(self.season, exog, panel.length + panel.first_time)
+        return state, self.factors.at(self.season, panel, exog, ahead=True)
 
     def moments(self, panel: Panel, exog: np.ndarray, total: bool) -> np.ndarray:
         return _nan_after_a_gap(self.smoothers.moments(*self._origins(panel, exog), total), panel)

@@ -1,7 +1,7 @@
 """The factors by which a season and covariates multiply a smoothed level."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -31,14 +31,14 @@ class Block(NamedTuple):
 
     counts: Float[np.ndarray, "series time"]
     exog: Float[np.ndarray, "series time columns"]
-    #: The time t of each series' first row.
-    first: Int[np.ndarray, " series"]
     length: Int[np.ndarray, " series"]
+    #: The series themselves, for their times.
+    panel: Panel
 
     @classmethod
     def of(cls, panel: Panel) -> "Block":
         counts, exog = panel.padded()
-        return cls(counts.astype(float), exog, panel.first_time + np.zeros_like(panel.length), panel.length)
+        return cls(counts.astype(float), exog, panel.length, panel)
 
     @property
     def seen(self) -> Bool[np.ndarray, "series time"]:
@@ -60,6 +60,37 @@ def _fourier_basis(time: np.ndarray, harmonics: np.ndarray, season: float) -> Co
     return np.exp(2j * np.pi / season * time[:, None] * harmonics)
 
 
+class _Cycle(NamedTuple):
+    """The times t of some series' rows, as a few shifts of 0, 1, 2 and so on, so that one Fourier basis serves all."""
+
+    season: float
+    first: Float[np.ndarray, " #series"]
+    #: Each distinct step of the local clock since the first row, with the rows that it holds for.
+    shifts: list[tuple[float, Bool[np.ndarray, "#series time"]]]
+
+    @classmethod
+    def of(cls, season: float, times: Float[np.ndarray, "#series time"]) -> "_Cycle":
+        shifts = times - times[:, :1] - np.arange(times.shape[1])
+        return cls(season, times[:, 0], [(shift, shifts == shift) for shift in np.unique(shifts)])
+
+    def _bases(self, harmonics: np.ndarray) -> Iterator[tuple[np.ndarray, Complex[np.ndarray, "time harmonics"]]]:
+        for shift, rows in self.shifts:
+            yield rows, _fourier_basis(np.arange(rows.shape[1]) + shift, harmonics, self.season)
+
+    def evaluate(self, waves: Complex[np.ndarray, "series harmonics"]) -> Float[np.ndarray, "series time"]:
+        """The real part of the sum of waves[k] exp(2 pi i k t / season) at each row."""
+        harmonics = 1 + np.arange(waves.shape[1])
+        from_first = waves * _fourier_basis(self.first, harmonics, self.season)
+        return reduce(np.add, (rows * (from_first @ basis.T).real for rows, basis in self._bases(harmonics)))
+
+    def transform(
+        self, values: Float[np.ndarray, "series time"], harmonics: np.ndarray
+    ) -> Complex[np.ndarray, "series harmonics"]:
+        """The sum over the rows of values(t) exp(-2 pi i k t / season), for each k among the harmonics."""
+        sums = sum((rows * values) @ basis.conj() for rows, basis in self._bases(harmonics))
+        return sums * _fourier_basis(-self.first, harmonics, self.season)
+
+
 class Factors(NamedTuple):
     """Log f(t) = const + the real part of the sum of waves[k] exp(2 pi i k t / season) + slopes (x(t) - centre)."""
 
@@ -69,14 +100,12 @@ class Factors(NamedTuple):
     centre: Float[np.ndarray, "series columns"]
 
     def at(
-        self, season: float | None, exog: Float[np.ndarray, "series time columns"], first: Int[np.ndarray, " series"]
+        self, season: float | None, panel: Panel, exog: Float[np.ndarray, "series time columns"], ahead: bool = False
     ) -> Float[np.ndarray, "series time"]:
-        """The factors f(t) from t = `first` on. A covariate that is missing takes its mean."""
+        """The factors f(t) at the panel's rows, or with `ahead` after them. A missing covariate takes its mean."""
         logs = self.const[:, None] + np.matvec(np.nan_to_num(exog - self.centre[:, None]), self.slopes)
         if season:
-            harmonics = 1 + np.arange(self.waves.shape[1])
-            basis = _fourier_basis(np.arange(exog.shape[1]), harmonics, season)
-            logs += ((self.waves * _fourier_basis(first, harmonics, season)) @ basis.T).real
+            logs += _Cycle.of(season, panel.season_times(season, exog.shape[1], ahead)).evaluate(self.waves)
         return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
 
 
@@ -100,11 +129,10 @@ def _seasonal_waves(
 ) -> tuple[Complex[np.ndarray, "series harmonics"], Float[np.ndarray, "series harmonics"]]:
     """The harmonics of the log counts about their moving average, given the covariates, and the variance of each."""
     seen = block.seen
-    time = np.arange(block.counts.shape[1])
+    cycle = _Cycle.of(season, block.panel.season_times(season, block.counts.shape[1]))
     harmonics = 1 + np.arange(factors.waves.shape[1])
     terms = _real_terms(len(harmonics), season)
-    basis = _fourier_basis(time, harmonics, season)
-    logs = np.nan_to_num(np.log((block.counts + 0.5) / factors.at(None, block.exog, block.first)))
+    logs = np.nan_to_num(np.log((block.counts + 0.5) / factors.at(None, block.panel, block.exog)))
     seen_in_window = np.maximum(_moving_sum(1.0 * seen, season), 0.1)
     whole_cycles_length = season * np.ceil(np.maximum(block.length, 1) / season)
 
@@ -115,17 +143,16 @@ def _seasonal_waves(
     residuals = detrended(logs)
     # Missing counts slow the sweeps down.
     for _ in range(_SWEEPS if seen.sum() == block.length.sum() else 4 * _SWEEPS):
-        waves += residuals @ basis.conj() * terms / whole_cycles_length[:, None]
-        residuals = detrended(seen * (logs - (waves @ basis.T).real))
-    periodograms = [abs(residuals @ _fourier_basis(time, harmonics + shift, season)) ** 2 for shift in _NEIGHBOURS]
+        waves += cycle.transform(residuals, harmonics) * terms / whole_cycles_length[:, None]
+        residuals = detrended(seen * (logs - cycle.evaluate(waves)))
+    periodograms = [abs(cycle.transform(residuals, harmonics + shift)) ** 2 for shift in _NEIGHBOURS]
     power = np.mean(periodograms, axis=0)
     nobs = np.maximum(seen.sum(axis=1, keepdims=True), 1)
     noise = terms**2 * (power + power.mean(axis=1, keepdims=True)) / (2 * nobs**2)
     # Less than two cycles, or a series that never moves, cannot tell a season from anything else.
     varies = np.fmax.reduce(block.counts, axis=1) > np.fmin.reduce(block.counts, axis=1)
     informative = (varies & (block.length >= 2 * np.floor(season)) & (abs(logs - residuals).max(axis=1) > 0))[:, None]
-    from_time_zero = _fourier_basis(-block.first, harmonics, season)
-    return informative * waves * from_time_zero, np.where(informative, noise + 1e-9, 1e6)
+    return informative * waves, np.where(informative, noise + 1e-9, 1e6)
 
 
 def _covariate_effects(
@@ -139,7 +166,7 @@ def _covariate_effects(
     sd = np.sqrt((x**2).sum(axis=1) / np.maximum(seen.sum(axis=1, keepdims=True), 1))
     unit = np.where(sd > 0, sd, 1)
     x = x / unit[:, None]
-    known_factors = seen * factors.at(season, block.exog, block.first)
+    known_factors = seen * factors.at(season, block.panel, block.exog)
     window_counts = np.maximum(_moving_sum(y, width), 0)
     slopes = np.zeros((len(y), columns))
     for _ in range(2 * _SWEEPS):
@@ -164,7 +191,7 @@ def _covariate_means(block: Block) -> tuple[Float[np.ndarray, "series columns"]]
 
 
 def _normalising_constant(season: float | None, block: Block, factors: Factors) -> tuple[Float[np.ndarray, " series"]]:
-    return (-np.log(np.mean(factors.at(season, block.exog, block.first), axis=1, where=block.seen)),)
+    return (-np.log(np.mean(factors.at(season, block.panel, block.exog), axis=1, where=block.seen)),)
 
 
 def estimate_factors(panel: Panel, season: float | None, alone: bool) -> tuple[Factors, Float[np.ndarray, " series"]]:

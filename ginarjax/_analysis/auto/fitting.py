@@ -254,7 +254,7 @@ def _season_of_calendar(times: pd.Index) -> tuple[float, str] | None:
         # The steps are counted, since the week of a shop may have five or six.
         per_week = int(np.sum(days.cumsum() < 7.1))
         return (per_week, "a week") if per_week > 1 and abs(days[:per_week].sum() - 7) < 0.1 else None
-    per_year = _DAYS_IN_A_YEAR / days.mean()
+    per_year = _DAYS_IN_A_YEAR / float(days.mean())
     per_year = round(per_year, 2) if np.ptp(days) < 0.1 else round(per_year)
     return (per_year, "a year") if per_year >= 2 else None
 

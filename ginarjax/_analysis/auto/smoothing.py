@@ -124,7 +124,7 @@ class Smoothers(NamedTuple):
 
 def _grid_likelihoods(season: float | None, block: Block, factors: Factors) -> tuple[np.ndarray, ...]:
     """Each series' start and floor, and its quasi-Poisson log-likelihood [series, grid] at each discount and carry."""
-    exposure = factors.at(season, block.exog, block.first)
+    exposure = factors.at(season, block.panel, block.exog)
     seen = block.seen
     y = np.nan_to_num(block.counts)
     nobs = seen.sum(axis=1)
@@ -163,7 +163,7 @@ def _dispersion_likelihoods(
 
     series, time = np.nonzero(block.seen)
     y = block.counts[series, time]
-    mean = smoothers.means(block, factors.at(season, block.exog, block.first))[series, time]
+    mean = smoothers.means(block, factors.at(season, block.panel, block.exog))[series, time]
     positive = np.flatnonzero(y)
 
     def by_series(values: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:

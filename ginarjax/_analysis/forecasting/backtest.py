@@ -108,8 +108,10 @@ def backtest(fit: FitRecord, test: Backtest) -> pd.DataFrame:
 def joint_backtest(joint: JointRecord, test: Backtest) -> pd.DataFrame:
     """The backtest of a joint fit, which is refitted at one origin after another."""
     panel = joint.panel
-    require_same_times(panel, "the series of a backtest")
-    counts, exog = panel.padded()
+    require_same_times(panel, "the series of a backtest", any_start=True)
+    # The origins lie among the times that all series have.
+    common = panel.ending(panel.length.min())
+    counts, exog = common.padded()
     origins = test.lengths(counts.shape[1])
     tables = []
     note = ""
@@ -117,11 +119,11 @@ def joint_backtest(joint: JointRecord, test: Backtest) -> pd.DataFrame:
         for length in origins:
             targets = slice(length, length + test.steps)
             lengths = np.full(len(panel), length)
-            refit = joint.refitted(panel.shortened(lengths))
+            refit = joint.refitted(panel.shortened(lengths + panel.length - common.length))
             future = JointFuture(refit, exog[:, targets], None, 0)
             actual = counts[:, targets].astype(np.float64)
             summaries, new_note = joint_forecast.summarise_joint(future, test.summaries(actual), False)
-            table = _table(panel.times(0), lengths, summaries, refit.fits.estimate.outcome, {})
+            table = _table(common.times(0), lengths, summaries, refit.fits.estimate.outcome, {})
             table.insert(0, joint.long_names.id_col, panel.ids.to_flat_index().repeat(test.steps))
             tables.append(table)
             note = new_note or note

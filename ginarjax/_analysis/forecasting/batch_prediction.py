@@ -10,10 +10,9 @@ from jaxtyping import Float, Int
 from ..._core.compile.progress import progress_bar
 from ..._core.compile.threads import in_parallel
 from ..._data.panel import Panel
-from ..._fit.chunking import Chunk, by_layout, chunks
+from ..._fit.chunking import Chunk, by_layout, chunks, covariates_of
 from ..._fit.methods.estimate import Outcome
 from ..._models.base.history import past_size
-from ..._models.base.series import with_seasonal_terms
 from ..._models.laws.pmfs import Pmfs
 from ..record import BatchRecord
 from ..status import explain, has_model
@@ -119,7 +118,7 @@ def _forecasts(
     past = past[together]
     for layout, places in by_layout(spec, len(members), panel.select(members).largest):
         group = members[places]
-        covariates = with_seasonal_terms(spec.model, exog[group], (panel.length + panel.first_time)[group])
+        covariates = covariates_of(spec.model, panel.select(group), exog[group], ahead=True)
         origins = Origins(estimate.theta[group], past[places], covariates)
         for part, table in exact.tables(layout, origins, total):
             if table is None:

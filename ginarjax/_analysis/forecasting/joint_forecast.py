@@ -17,11 +17,11 @@ from ..._core.compile.executor import stepwise
 from ..._core.compile.progress import show_elapsed
 from ..._core.numerics.arrays import bucket
 from ..._data.notices import quoted, warn
+from ..._fit.chunking import covariates_of
 from ..._fit.coupling import require_same_times
 from ..._models.base.engine import Offspring
 from ..._models.base.forecast_table import SMALLEST_SUPPORT, fourier_points, tabulate
 from ..._models.base.history import past_columns
-from ..._models.base.series import with_seasonal_terms
 from ..._models.base.simulation import PATHS
 from ..._models.base.transitions import Transitions, known_past
 from ..._models.laws.pmfs import Pmfs
@@ -81,7 +81,7 @@ class JointFuture:
         self._past = _filled_pasts(joint)
         counts = self._past[:, : self._model.order]
         known_inputs = [known_past(matrix @ counts, (lag,), self.steps) for lag, matrix in self._inputs]
-        covariates = with_seasonal_terms(self._model, exog, panel.length + panel.first_time)
+        covariates = covariates_of(self._model, panel, exog, ahead=True)
         self._covariates = np.concatenate([covariates, *known_inputs], axis=-1)
 
     def table(self, members: Int[np.ndarray, " members"], total: bool, most_points: float = _MOST_POINTS) -> Pmfs:
@@ -219,13 +219,13 @@ class JointPrediction(PredictionBase):
 
     @cached_property
     def fit(self) -> FitRecord:
-        """The first member's record, with the sum of all members' counts."""
+        """The record of the shortest member, with the sum of all members' counts at its times."""
         batch = self.future.joint.local.select(self.members)
-        require_same_times(batch.panel, "the series of a total")
-        first = batch.member(0)
+        require_same_times(batch.panel, "the series of a total", any_start=True)
+        first = batch.member(int(batch.panel.length.argmin()))
         if len(self.members) == 1:
             return first
-        counts = batch.panel.padded()[0].sum(axis=0, dtype=float)
+        counts = batch.panel.ending(len(first.counts)).padded()[0].sum(axis=0, dtype=float)
         panel = dataclasses.replace(first.panel, ids=pd.Index(["total"]), counts=counts)
         return dataclasses.replace(first, panel=panel)
 

@@ -47,7 +47,7 @@ def origin_of(fit: FitRecord) -> PossiblePasts:
     end = len(counts) - int(np.argmin(missing[::-1])) if order else len(counts)
     if fit.spec.engine.hidden is not None and (np.isnan(fit.history.before(0, end)).any() or end < order):
         return _hidden_origin(fit, end)
-    needs_no_filter = engine.state_lags or (end < order and not missing[:end].any())
+    needs_no_filter = engine.fills_gaps or (end < order and not missing[:end].any())
     first = end if needs_no_filter else last_whole_past(missing[:end], order)
     if first is None:
         first, counts = _start_at_the_mean(fit, end)
@@ -59,7 +59,7 @@ def origin_of(fit: FitRecord) -> PossiblePasts:
     _require_covariates(fit, covariates, first)
 
     pasts = counts[max(first - order, 0) : first][None, ::-1]
-    if pasts.shape[1] < past_size(fit.spec.model):
+    if engine.fills_gaps or pasts.shape[1] < past_size(fit.spec.model):
         pasts = fit.history.before(0, [first]).astype(float)
     weights = np.ones(1)
     lost = 0.0

@@ -11,11 +11,11 @@ from ..._core.checks import check_choice, check_whole
 from ..._core.compile.progress import show_elapsed
 from ..._data.covariates import Covariates
 from ..._data.future import series_covariates
+from ..._fit.chunking import covariates_of
 from ..._fit.methods.estimate import Outcome
 from ..._models import engine_of
 from ..._models.base.covariates import covariate_means
 from ..._models.base.forecast_table import MOST_STEPS
-from ..._models.base.series import with_seasonal_terms
 from ..._models.base.simulation import PATHS
 from ..._models.laws.pmfs import Pmfs
 from .. import bootstrap
@@ -28,7 +28,6 @@ from .sampling import Seed, continue_paths
 
 #: The most probabilities in the table of a user who asks for a simulation, before its large counts are rounded.
 _MOST_CELLS_ASKED_FOR = 2**27
-_BOOTSTRAP_REPLICATES = 999
 
 
 class Future:
@@ -56,7 +55,7 @@ class Future:
         self._origin = origin_of(fit)
         every_exog = np.tile(covariate_means(fit.exog), (ahead[-1] + 1, 1))
         every_exog[ahead] = exog
-        later = with_seasonal_terms(fit.spec.model, every_exog[None], len(fit.counts) + fit.panel.first_time)[0]
+        later = covariates_of(fit.spec.model, fit.panel, every_exog[None], ahead=True)[0]
         # The process runs through the missing counts at the end and through any closures, which are then left out.
         self._covariates = np.concatenate([self._origin.skipped, later])
         self._shown = len(self._origin.skipped) + ahead
@@ -180,7 +179,7 @@ def predict(future: Future, method: str = "exact", replicates: int | None = None
         return Prediction(future, thetas, future.paths(count, seed))
     if method == "bootstrap":
         future.require_known_state("method='bootstrap'")
-        refits = _BOOTSTRAP_REPLICATES if replicates is None else replicates
+        refits = bootstrap.REPLICATES if replicates is None else replicates
         thetas = bootstrap.estimates(future.fit, refits, seed, valid_only=True)
         count = PATHS
     if seed is None:

@@ -137,8 +137,8 @@ class ResultBase(abc.ABC, Generic[Record]):
             fit_kwargs: another `method` or `cov_type` for the refit. Only `FitResult` and `BatchResult` take it.
             freq: as for `gj.fit`.
             gaps: as for `gj.fit`.
-            **covariates: `thinning_exog`, `offset`, `exposure`, `at_least` and `at_most`, if the fit had them. A joint
-                fit keeps an offset or an exposure that was constant in time, unless it is given anew.
+            **covariates: `thinning_exog`, `offset`, `exposure`, `at_least`, `at_most` and `up_to`, if the fit had them.
+                A joint fit keeps an offset or an exposure that was constant in time, unless it is given anew.
 
         Returns:
             A new result of the same class, for the series of `endog`.

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 
 from ..._analysis.forecasting.batch_prediction import steps_ahead, summarise_batch
 from ..._analysis.record import BatchRecord, standard_errors
-from ..._analysis.status import explain, explosive, status_of
+from ..._analysis.status import explain, explosive, reported_estimates, status_of
 from ..._data import future
 from ..._data.matching import LongNames
 from ..._fit.methods.estimate import Outcome
@@ -47,7 +47,9 @@ class BatchResult(PanelResult[BatchRecord, FitResult], ParametricResult[BatchRec
     @property
     def params(self) -> pd.DataFrame:
         """The estimates, a column for each parameter."""
-        return self._by_parameter(self._record.fits.estimate.theta, "params")
+        return self._by_parameter(
+            reported_estimates(self._record.spec, self._record.panel, self._record.fits), "params"
+        )
 
     @property
     def bse(self) -> pd.DataFrame:

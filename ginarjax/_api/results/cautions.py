@@ -6,7 +6,7 @@ from ..._analysis.auto.record import AutoRecord
 from ..._analysis.record import BatchRecord, FitRecord
 from ..._data.notices import quoted, warn
 from ..._data.panel import Panel
-from ..._fit.screening import short_season_warning
+from ..._fit.screening import lost_rows_warning, short_season_warning
 
 _TRY_AUTO = "For a forecast without choosing a model, use gj.auto"
 
@@ -18,17 +18,22 @@ def require_unique_ids(panel: Panel, advice: str = "") -> None:
         raise ValueError(f"the series {twice!r} appears twice; each needs its own name{advice}")
 
 
-def announce_short_cycle(record: FitRecord | BatchRecord) -> None:
-    """Warn if the data are too short for the season that was fitted."""
-    if caution := short_season_warning(record.spec, record.panel):
-        warn(caution)
+def announce_thin_data(record: FitRecord | BatchRecord) -> None:
+    """Warn if the estimates rest on less than one cycle of the season, or on few of the counts because of gaps."""
+    if record.panel.inherited is None:
+        for caution in (
+            short_season_warning(record.spec, record.panel),
+            lost_rows_warning(record.spec, record.panel, record.fits.nobs),
+        ):
+            if caution:
+                warn(caution)
 
 
 def announce_fit(fit: FitRecord) -> None:
     """Raise if the series could not be fitted, and warn if its fit is doubtful."""
     if fit.refused:
         raise ValueError(fit.message)
-    announce_short_cycle(fit)
+    announce_thin_data(fit)
     if not fit.converged:
         warn(f"the fit is {fit.status}: {fit.message}")
 

@@ -17,6 +17,7 @@ from ..._analysis.hypotheses import TestResult, one_regime_test, profile_thresho
 from ..._analysis.intervals import ConfidenceRegion, reproduction_number
 from ..._analysis.one_step import OneStep, Steps
 from ..._analysis.record import FitRecord
+from ..._analysis.status import reported_estimates
 from ..._core.checks import plain_numbers
 from ..._data.covariates import Covariates
 from ..._models.base.process import Process
@@ -65,7 +66,9 @@ class FitResult(SeriesResult[FitRecord], ParametricResult[FitRecord, pd.Series, 
     @property
     def params(self) -> pd.Series:
         """The estimates, by name."""
-        return self._by_parameter(self._record.estimate.theta, "params")
+        return self._by_parameter(
+            reported_estimates(self._record.spec, self._record.panel, self._record.fits)[0], "params"
+        )
 
     @property
     def bse(self) -> pd.Series:

@@ -15,6 +15,7 @@ from ..._core.compile.progress import progress_bar
 from ..._data.covariates import Covariates
 from ..._data.matching import LongNames
 from ..._data.notices import quoted, warn
+from ..._data.panel import Panel
 from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.laws.pmfs import Pmfs
 from .base import Record, ResultBase
@@ -48,6 +49,19 @@ class ForecastRequest(NamedTuple):
         return pmfs.quantiles(self.columns)
 
 
+def _future_times(panel: Panel, ahead: Int[np.ndarray, "series steps"]) -> pd.Index:
+    """The time of each series' steps. They are missing for a series that could not be read, which has no times."""
+    has_times = panel.length > 0
+    if has_times.all():
+        return panel.future(ahead)
+    if not has_times.any():
+        return pd.Index([None] * ahead.size, dtype="Int64")
+    times = panel.select(np.flatnonzero(has_times)).future(ahead[has_times])
+    is_known = has_times.repeat(ahead.shape[1])
+    times = times.astype("Int64") if times.dtype.kind in "iu" else times
+    return times[np.maximum(is_known.cumsum() - 1, 0)].where(is_known)
+
+
 def long_table(
     batch: BatchRecord,
     ahead: Int[np.ndarray, "series steps"],
@@ -58,7 +72,7 @@ def long_table(
     """Forecasts in statsforecast's long layout. They are integers, unless a series failed and so has NaN."""
     keys = {
         batch.long_names.id_col: batch.panel.ids.to_flat_index().repeat(ahead.shape[1]),
-        batch.long_names.time_col: batch.panel.future(ahead),
+        batch.long_names.time_col: _future_times(batch.panel, ahead),
     }
     values = {name: column.ravel().astype(float if has_failures else int) for name, column in quantiles.items()}
     return with_note(pd.DataFrame(keys | values), note)

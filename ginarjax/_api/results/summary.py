@@ -11,10 +11,11 @@ from jaxtyping import Float, Int
 
 from ..._analysis.auto.record import AutoRecord
 from ..._analysis.record import FitRecord
+from ..._analysis.status import reported_estimates
 from ..._data.notices import counted
 from ..._family import name_of
 from ..._fit.methods.estimate import Mark
-from ..._fit.screening import short_season_warning
+from ..._fit.screening import lost_to_gaps, short_season_warning
 from ..._fit.specification import Specification
 from ..._models import engine_of
 from ..._models.base.inspection import families_of
@@ -140,7 +141,9 @@ def summarise(fit: FitRecord, intervals: pd.DataFrame, alpha: float) -> Summary:
         "Status": fit.status,
         "BIC": number(fit.criterion("bic")),
     }
-    table = estimates_table(fit.estimate.theta, fit.bse, fit.estimate.marks, intervals, alpha)
+    table = estimates_table(
+        reported_estimates(spec, fit.panel, fit.fits)[0], fit.bse, fit.estimate.marks, intervals, alpha
+    )
     table.loc[spec.layout.whole & np.isnan(spec.fixed), ""] = "profiled"
     return laid_out(title(spec), facts, table, _notes(fit))
 
@@ -162,12 +165,18 @@ def _notes(fit: FitRecord) -> list[str]:
         hidden = spec.engine.hidden
         if hidden is not None and hidden.sums_over_gaps:
             treatment = "The likelihood sums over their values."
+        elif spec.needed_lags != spec.model.lags and not spec.also_present:
+            treatment = "In the lags, each is replaced by its mean."
         else:
             treatment = "The transitions that touch them are left out."
         notes.append(f"Missing counts: {missing:,}. {treatment}")
+    if lost := int(lost_to_gaps(spec, fit.panel, fit.fits.nobs)[0]):
+        notes.append(f"Counts that are not scored, because they depend on a missing one: {lost:,}.")
     if spec.columns.has_bounds:
         lower, upper = (np.sum(fit.covariates[:, -1] == sign) for sign in (1, -1))
         notes.append(f"Counts that are lower bounds: {lower:,}; upper bounds: {upper:,}.")
+        if ranges := np.sum(fit.covariates[:, -1] > 1):
+            notes.append(f"Counts that are bounded on both sides: {ranges:,}.")
     if spec.columns.offset:
         notes.append(_OFFSETS[spec.columns.offsets])
     if caution := short_season_warning(spec, fit.panel):

@@ -1,6 +1,7 @@
 """`apply` and `append`: from the user's new data to a new record of each kind."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
@@ -20,15 +21,17 @@ from ..._data import appending
 from ..._data.covariates import MASKS, Covariates, require_all
 from ..._data.files import parquet
 from ..._data.layouts import as_panel, as_series
+from ..._data.matching import LongNames
 from ..._data.neighbours import with_offsets
 from ..._data.notices import held_warnings, quoted, warn
+from ..._data.observations import with_covariates_of_gaps
 from ..._data.panel import Panel
 from ..._data.times.indexes import is_default_index, is_timed
 from ..._data.times.timing import Timing
 from ..._data.values import signed_counts, to_pandas
 from ..._fit.methods.estimate import Outcome
 from ..._models import engine_of
-from .cautions import announce_auto, announce_fit, announce_short_cycle
+from .cautions import announce_auto, announce_fit, announce_thin_data
 
 
 class Update(NamedTuple):
@@ -68,8 +71,12 @@ class Update(NamedTuple):
         if self.appends:
             data = _as_new_times(data, batch.panel.ids)
         old = batch.panel if offsets is None else without_offset(batch.panel)
+        names = batch.long_names
+        if isinstance(data, pd.DataFrame) and names.id_col not in (*data.columns, *data.index.names):
+            # The fit's names are those of a long table, and this one is wide.
+            names = names._replace(id_col=LongNames().id_col)
         with signed_counts(engine_of(batch.spec.model).is_signed):
-            new = as_panel(data, *self._reading(old, data), batch.long_names)
+            new = as_panel(data, *self._reading(old, data), names)
         source = appending.match_series(batch.panel, new)
         if offsets is not None:
             new = with_offsets(new, offsets[source], "offset")
@@ -85,7 +92,7 @@ class Update(NamedTuple):
             ]
         for message in messages:
             warn(message)
-        announce_short_cycle(updated)
+        announce_thin_data(updated)
         if announce_losses:
             _announce_losses(batch, updated)
         return updated
@@ -134,11 +141,16 @@ class Update(NamedTuple):
                 names: Any = old.columns.sources(argument)
                 if names and getattr(covariates, argument) is None and set(names) <= set(data.columns):
                     covariates = covariates._replace(**{argument: names})
-        if old.columns.has_bounds and not MASKS.keys() & {*covariates.given(), *getattr(data, "columns", ())}:
+        if old.columns.has_bounds and not set(MASKS) & {*covariates.given(), *getattr(data, "columns", ())}:
             covariates = covariates._replace(at_least=False)
             if (mask := _likely_mask(data, old)) is not None:
                 raise ValueError(
                     f"the fit had bounds, so mark the new ones, as by at_least={mask!r}, or pass at_least=False"
+                )
+            if marked := _masks_in(old):
+                warn(
+                    f"the fit had {marked}, but the new counts do not, so all are taken as exact; if they are, pass "
+                    "at_least=False"
                 )
         require_all(old.columns, covariates.given())
         timing = self.timing._replace(freq=appending.shared_step(old)) if self.appends else self.timing
@@ -163,7 +175,10 @@ class Update(NamedTuple):
         if new.columns.has_bounds and not old.columns.has_bounds:
             require_all(old.columns, MASKS)
         panel = appending.append_counts(old, new, source, self.timing, unchanged) if self.appends else new
-        panel = dataclasses.replace(panel, columns=old.columns)
+        panel = dataclasses.replace(panel, columns=old.columns, dated_by=panel.dated_by or old.dated_by)
+        if self.appends:
+            rows = len(self.data) if isinstance(self.data, pd.DataFrame | pd.Series) else None
+            panel = with_covariates_of_gaps(panel, self.covariates, rows, earlier.long_names)
         if self.refit:
             return reuse.refitted(earlier, panel, self.fit_kwargs or {}, is_batch)
         elapsed = np.zeros(len(panel), int)
@@ -193,6 +208,13 @@ def constant_offsets(panel: Panel) -> Float[np.ndarray, " series"] | None:
 def without_offset(panel: Panel) -> Panel:
     """The panel with no offset among its column names, so that covariates which are to match it need none."""
     return dataclasses.replace(panel, columns=panel.columns._replace(offset=False, offsets=()))
+
+
+def _masks_in(panel: Panel) -> str:
+    """The names of the arguments that have marked any of the panel's counts as bounds."""
+    codes = panel.covariates[:, -1]
+    is_used = ((codes == 1).any(), (codes < 0).any(), (codes > 1).any())
+    return " and ".join(itertools.compress(MASKS, is_used))
 
 
 def _likely_mask(data: object, old: Panel) -> Hashable | None:

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
@@ -102,9 +101,11 @@ def specification_of(
 def _version_of(header: dict[str, Any]) -> int:
     """The oldest version of the format that can hold this header."""
     parts = [header, header["options"], header["options"]["columns"], header["ids"], *header["calendars"]]
-    if models.version_of(header["options"]["model"]) == 3 or any(schema.ADDED_IN_3 & part.keys() for part in parts):
-        return 3
-    return 2 if any(schema.ADDED_IN_2 & part.keys() for part in parts) else 1
+    keys = {key for part in (*parts, header.get("more", {})) for key in part}
+    added = {2: schema.ADDED_IN_2, 3: schema.ADDED_IN_3, 4: schema.ADDED_IN_4}
+    return max(
+        [models.version_of(header["options"]["model"]), *(version for version in added if added[version] & keys)]
+    )
 
 
 def _as_tuples(value: object) -> object:
@@ -126,6 +127,10 @@ def write(path: str | os.PathLike[str], kind: str, batch: BatchRecord, extras: E
         "problems": panel.problems,
         "reasons": batch.fits.reasons,
     }
+    if panel.dated_by:
+        header["dated_by"] = panel.dated_by
+    if panel.columns.has_bounds and (panel.covariates[:, -1] > 1).any():
+        header["ranges"] = True
     arrays = schema.by_key(schema.PANEL_ARRAYS, panel) | arrays_of(batch.fits)
     if extras is not None:
         header["more"] = extras.header
@@ -147,19 +152,34 @@ def write(path: str | os.PathLike[str], kind: str, batch: BatchRecord, extras: E
 
 
 @contextlib.contextmanager
-def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], zipfile.ZipFile]]:
-    """The header and the open zip. Any sign of damage while it is open becomes one ValueError."""
+def damage_named(path: str | os.PathLike[str], signs: type[Exception] | tuple[type[Exception], ...]) -> Iterator[None]:
+    """Turn these signs of a damaged file into one ValueError. A file that cannot be opened at all is no such case."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            header = json.loads(archive.read(_HEADER))
-            if header["version"] > schema.VERSION:
-                raise ValueError(
-                    f"{path} has format version {header['version']}, and this ginarjax reads up to "
-                    f"{schema.VERSION}; upgrade it"
-                )
-            yield header, archive
-    except (zipfile.BadZipFile, KeyError, TypeError, EOFError, json.JSONDecodeError, zlib.error) as error:
+        yield
+    except (FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except signs as error:
         raise ValueError(f"{path} is not a whole ginarjax result file ({error})") from None
+
+
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike[str], verify: bool = False) -> Iterator[tuple[dict[str, Any], zipfile.ZipFile]]:
+    """The header and the open zip. With `verify`, every member is first read to its end, against its checksum."""
+    with contextlib.ExitStack() as stack:
+        # A changed byte can make zipfile raise almost anything, such as that a member needs a password.
+        with damage_named(path, Exception):
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            if verify and (damaged := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"{damaged} fails its checksum")
+            header = json.loads(archive.read(_HEADER))
+            is_later = header["version"] > schema.VERSION
+        if is_later:
+            raise ValueError(
+                f"{path} has format version {header['version']}, and this ginarjax reads up to {schema.VERSION}; "
+                "upgrade it"
+            )
+        with damage_named(path, (LookupError, TypeError, AttributeError)):
+            yield header, archive
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -169,7 +189,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def read_results(path: str | os.PathLike[str]) -> tuple[Panel, Fits]:
     """The data and the fits of a file, which unlike its model need none of the user's code."""
-    with _opened(path) as (header, archive):
+    with _opened(path, verify=True) as (header, archive):
         array = partial(_array, archive)
 
         def arrays(keys: schema.Keys) -> dict[str, Any]:
@@ -187,6 +207,7 @@ def read_results(path: str | os.PathLike[str]) -> tuple[Panel, Fits]:
             calendars=[indexes.to_index(calendar) for calendar in header["calendars"]],
             problems={int(i): text for i, text in header["problems"].items()},
             inherited=inherited,
+            dated_by=header.get("dated_by", ""),
             **arrays(schema.PANEL_ARRAYS),
         )
         return panel, fits_from(array, header["reasons"])

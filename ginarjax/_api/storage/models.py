@@ -37,6 +37,11 @@ def from_module(value: object) -> object:
         fields = {key: from_module(item) for key, item in schema.by_key(keys, value).items()}
         # JSON has no infinity, so a limit that is infinite by default is left to that default.
         fields = {key: item for key, item in fields.items() if not item == math.inf == defaults.get(keys[key])}
+        if kind in schema.NAME_OF:
+            # A field of a later version is left out at its default, so that an earlier version can hold the model.
+            fields = {
+                key: item for key, item in fields.items() if key not in schema.ADDED_IN_4 or item != defaults[key]
+            }
         return {"class": schema.NAME_OF.get(kind, _code_name(kind)), "fields": fields}
     if isinstance(value, np.ndarray | jax.Array):
         return {"array": np.ravel(value).tolist(), "shape": list(value.shape)}
@@ -54,7 +59,7 @@ def version_of(stored: object, is_process: bool = True) -> int:
     # Users' families were always allowed, but before version 3 the process was always a GINAR.
     version = 3 if is_process else 1
     if stored["class"] in schema.CLASSES:
-        version = schema.CLASSES[stored["class"]].since
+        version = 4 if schema.ADDED_IN_4 & stored["fields"].keys() else schema.CLASSES[stored["class"]].since
     return max([version, *(version_of(part, is_process=False) for part in stored["fields"].values())])
 
 

@@ -37,10 +37,11 @@ def read(path: str | os.PathLike[str], code: Iterable[object], penalty: Penalty 
     kind, batch, extras = archive.read(path, code, penalty)
     if kind == "fit":
         return kind, FitRecord(batch.spec, batch.panel, batch.fits)
-    if kind == "joint":
-        return kind, _joint_record(batch, extras)
-    if kind in ("auto", "auto_batch"):
-        return kind, _auto_record(batch, extras)
+    with archive.damage_named(path, (LookupError, TypeError)):
+        if kind == "joint":
+            return kind, _joint_record(batch, extras)
+        if kind in ("auto", "auto_batch"):
+            return kind, _auto_record(batch, extras)
     return kind, batch
 
 
@@ -52,13 +53,14 @@ def _joint_extras(joint: JointRecord) -> Extras:
         "following": joint.across.following,
         "through": joint.across.through,
     }
+    header = {"fixed_by_series": True} if joint.fixed.ndim > 1 else {}
     if coupling.is_free:
-        return Extras({"coupling": "free"}, arrays)
+        return Extras({"coupling": "free"} | header, arrays)
     if coupling.weights is None:
-        return Extras({"coupling": "none"}, arrays)
+        return Extras({"coupling": "none"} | header, arrays)
     entries = coupling.weights.tocoo()
     arrays |= {"row": entries.row.astype(np.int64), "column": entries.col.astype(np.int64), "weight": entries.data}
-    return Extras({"coupling": "weights"}, arrays)
+    return Extras({"coupling": "weights"} | header, arrays)
 
 
 def _joint_record(batch: BatchRecord, extras: Extras) -> JointRecord:

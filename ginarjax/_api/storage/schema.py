@@ -16,10 +16,11 @@ from ..._models.base.covariates import Logistic, LogLinear
 from ..._models.ginar.model import GINAR, CoupledGINAR
 from ..._models.ingarch.model import CoupledINGARCH
 
-VERSION = 3
+VERSION = 4
 #: The keys that version 2 adds to the header, its `options`, their `columns` and an index. Without any it is version 1.
 ADDED_IN_2 = frozenset(("applied", "sized_by_series", "levels", "offsets", "durations", "step"))
 ADDED_IN_3 = frozenset(("extra", "joint", "more"))
+ADDED_IN_4 = frozenset(("dated_by", "ranges", "fixed_by_series", "missing"))
 
 #: From a stored key to the attribute that holds its value.
 Keys = dict[str, str]
@@ -78,7 +79,7 @@ TUPLES: dict[type, Keys] = {
 #: Left out of files where they are empty, and out of fingerprints, since the columns' names and values imply them.
 MORE_COLUMNS = _same("levels offsets extra")
 #: In the fingerprint of `Covariates`, only where they are given.
-MASKS = ("at_least", "at_most")
+MASKS = ("at_least", "at_most", "up_to")
 
 
 class StoredClass(NamedTuple):
@@ -94,6 +95,7 @@ class StoredClass(NamedTuple):
 
 _TIMING = _same("season harmonics")
 _INGARCH = _same("alpha beta endemic dispersion linear_dispersion first_mean lags feedback link presample") | _TIMING
+_INGARCH |= _same("missing")
 _ALPHA = _same("alpha")
 _MEAN = _same("mean")
 _TABULATED = _same("terms mean")

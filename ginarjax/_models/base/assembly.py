@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import thinning
 from ..._core.checks import check_whole
 from ..._family import declared_bounds, default_of, modules_of, name_of, with_values
 from ..laws.escalation import Inversion
@@ -35,6 +34,8 @@ class Parts(NamedTuple):
     thinning_columns: Sequence[int]
     #: Whether the last covariate marks counts that are only bounds.
     bounded: bool = False
+    #: Which of "thinning" and "innovation" the user passed. The others hold their defaults.
+    chosen: frozenset[str] = frozenset()
 
     @property
     def seasonality(self) -> dict[str, Any]:
@@ -46,6 +47,8 @@ class Parts(NamedTuple):
 
         If that is more than the level has, the further terms push `exog` and the offset to later columns.
         """
+        if not self.lags and (harmonics or self.thinning_columns):
+            self.refuse("thinning_exog or thinning_season at order 0", "there is no alpha to follow them")
         if harmonics is None or harmonics == 0:
             return self
         if self.season is None:
@@ -76,20 +79,23 @@ class Parts(NamedTuple):
         raise ValueError(f"process {self.name!r} takes no {what}: {why}")
 
     def require_plain(self) -> None:
-        """Refuse the options that only GINAR has."""
+        """Refuse the options that only GINAR and INGARCH have."""
+        if self.innovation is None:
+            self.refuse("innovation=None", "its counts would die out")
         if self.thinning_columns or modules_of(self.thinning):
             self.refuse("thinning_exog", "its alpha is constant; 'ginar' and 'ingarch' can vary it")
         if self.inversion != "adaptive":
             self.refuse(f"inversion={self.inversion!r}", "only 'ginar' has a choice")
 
-    def require_order_one(self, why: str) -> None:
-        """Refuse any order but 1, and any choice of thinning for the reason `why`."""
+    def require_order_one(self, operator: type | None, why: str) -> None:
+        """Refuse any order but 1, and for the reason `why` any thinning but the process's own `operator`."""
         self.require_plain()
         if self.lags != (1,):
             raise ValueError(
-                f"process {self.name!r} is defined at order 1 only; 'threshold' and 'signed' take any order"
+                f"process {self.name!r} is defined at order 1 only; 'ginar', 'ingarch', 'threshold' and 'signed' take "
+                "any order"
             )
-        if type(self.thinning) is not thinning.Binomial:
+        if "thinning" in self.chosen and type(self.thinning) is not operator:
             self.refuse(f"thinning={name_of(self.thinning)!r}", why)
 
 
@@ -103,6 +109,8 @@ def _fields_from(kind: Any, parts: Parts) -> dict[str, object]:
         given["lags"] = fields["lags"].default
     if parts.order is not None and "lags" not in given and parts.lags != tuple(kind.lags):
         parts.refuse(f"order={parts.order!r}", "its class has no field `lags`")
+    for part in sorted(parts.chosen - given.keys()):
+        parts.refuse(part, f"its class has no field `{part}`")
     if parts.level is not None and "innovation" not in given:
         if "mean" not in declared:
             parts.refuse("season or covariates", "its class has no `innovation` or `mean` to follow them")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.checks import as_lags
+from ..._core.labels import by_lag
 from ..._family import as_parameter, is_two_sided, modules_of, name_of
 from ...innovations import AbstractInnovation, GeometricMarginal
 from ...innovations._marginal import DERIVED_FOR
@@ -49,6 +50,12 @@ def beyond_support(
 
 def as_values_by_lag(name: str, values: Any, lags: Iterable[int] | None) -> tuple[Any, tuple[int, ...]]:
     """A parameter checked to hold one value for each lag, and the lags: by default 1, 2, and so on."""
+    # A Series that is numbered from 0 has no labels of its own.
+    if (lagged := by_lag(values)) and min(lagged) > 0:
+        lags = sorted(lagged) if lags is None else as_lags(lags, "lags")
+        if set(lags) != lagged.keys():
+            raise ValueError(f"{name} is labelled with the lags {sorted(lagged)}, but the lags are {list(lags)}")
+        values = [lagged[lag] for lag in lags]
     if not callable(values):
         values = as_parameter(values)
     if callable(values) or np.ndim(values) > 1:

@@ -168,6 +168,21 @@ class Engine:
         """How many first counts the likelihood takes as given."""
         return self.model.order
 
+    @property
+    def needed_lags(self) -> tuple[int, ...]:
+        """The lags at which the counts must be present for a count to be scored."""
+        return self.model.lags
+
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether its `history` has each missing count's mean in its place."""
+        return False
+
+    @property
+    def remedy_for_gaps(self) -> str:
+        """What to suggest if most counts have a missing one among their lags."""
+        return "use process='ingarch' with missing='impute', which scores every count"
+
     def scored_counts(self, counts: np.ndarray, covariates: np.ndarray) -> Bool[np.ndarray, "*batch time"] | None:
         """A mask of the counts that have a term in the likelihood; None if they are those whose lags are present."""
         return None

@@ -1,7 +1,7 @@
 """The alphas of many lags as one reproduction number, spread over them by weights that sum to 1."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.checks import MOST_LAGS, as_lags, check_choice, plain_numbers
+from ..._core.labels import by_lag
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._family import Bounds, as_parameter, bounds_of, check_bounds, follows_covariates, modules_of, parameter
 
@@ -24,7 +25,8 @@ class LagWeights(eqx.Module):
     Args:
         reproduction: the sum of the alphas; a number, or a `LogLinear` or `Logistic` of the covariates.
         weights: `"geometric"`, for u_j in proportion to lag_shape^(j - 1); `"poisson"`, for that over (j - 1)!; or the
-            weights themselves, from lag 1 on, which are scaled to sum to 1.
+            weights themselves, which are scaled to sum to 1. A list starts at lag 1; the labels of a dict or a Series
+            are lags.
         lag_shape: for the weights that have a name.
         lags: p, or a list of lags. By default one for each of the weights given.
         presample: `"zero"` takes the counts before the first as 0, so that every count is scored.
@@ -56,6 +58,12 @@ class LagWeights(eqx.Module):
             self.weights = weights
             self.lag_shape = as_parameter(0.5 if lag_shape is None else lag_shape)
         else:
+            if lag_shape is not None:
+                raise ValueError("lag_shape is for the weights 'geometric' and 'poisson'; given weights have none")
+            if isinstance(weights, Mapping) or hasattr(weights, "iloc"):
+                weights = _in_order_of_lags(weights, lags)
+            elif isinstance(weights, np.ma.MaskedArray):
+                weights = as_parameter(weights)
             given = np.asarray(as_parameter(list(weights) if isinstance(weights, Iterable) else [weights]))
             if given.ndim != 1 or not (given >= 0).all() or not 0 < given.sum() < np.inf or len(given) > MOST_LAGS:
                 raise ValueError(
@@ -88,6 +96,22 @@ class LagWeights(eqx.Module):
         shape = jnp.asarray(self.lag_shape)
         constant = jax.lax.stop_gradient(shape)
         return total * weights_at_shape(self, shape - constant + shape_above_zero(constant))
+
+
+def _in_order_of_lags(weights: object, lags: int | Iterable[int] | None) -> list[float]:
+    """Labelled weights as a list with one for each of the lags, which by default run from 1 to the last label."""
+    lagged = by_lag(weights)
+    if not lagged:
+        raise ValueError("the labels of lag_weights must be lags, each once, as in {1: 0.7, 2: 0.3}; or pass a list")
+    chosen = as_lags(max(*lagged, 0) if lags is None else lags)
+    if unused := [lag for lag, weight in lagged.items() if weight != 0 and lag not in chosen]:
+        remedy = (
+            "its labels are lags, and a count cannot cause itself; label it from 1, or pass a list that starts at lag 1"
+            if min(unused) < 1
+            else "that is not among the lags of order; leave order out"
+        )
+        raise ValueError(f"lag_weights has weight at lag {min(unused)}, but {remedy}")
+    return [lagged.get(lag, 0.0) for lag in chosen]
 
 
 def shape_above_zero(shape: Float[EitherArray, "*batch"]) -> Float[Any, "*batch"]:

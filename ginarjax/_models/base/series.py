@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.checks import check_counts
+from ..._core.labels import by_date, in_time_order
 from ..._core.numerics.arrays import as_float, concrete
 from .covariates import seasonal_terms
 from .history import depth_of_state, past_size
@@ -28,7 +29,7 @@ def checked_time(model: "Process", time: ArrayLike | None) -> Float[Array, "*bat
 def checked_past(model: "Process", past: ArrayLike) -> Float[Array, "*batch order"]:
     """A user's `past` as floats, checked for its length and, unless it holds a state too, for its counts."""
     engine = engine_of(model)
-    past = jnp.atleast_1d(as_float(past))
+    past = jnp.atleast_1d(as_float(by_date(past, latest_first=True)))
     if past.shape[-1] != past_size(model):
         state = f", and then the last {depth_of_state(model)} means," if engine.state_lags else ""
         raise ValueError(f"past needs the last {model.order} counts{state} on its last axis; its shape is {past.shape}")
@@ -47,7 +48,7 @@ def covariates_at(
         return seasonal
     if not has_varying_parameters(model):
         raise ValueError("`exog` was given, but no parameter of this model follows covariates")
-    exog = as_float(exog)
+    exog = as_float(by_date(exog))
     is_column = exog.shape == time.shape
     if not is_column and exog.shape[:-1] != time.shape:
         raise ValueError(f"exog has shape {exog.shape}, but it needs one row for each of {time.size} times")
@@ -62,6 +63,7 @@ def covariates_at(
 
 def series_of(model: "Process", y: ArrayLike, exog: ArrayLike | None) -> tuple[Array, Float[Array, "time columns"]]:
     """The checked counts, with NaN for the missing ones, and the covariates of each."""
+    y, exog = in_time_order(y, exog)
     y = as_float(y)
     first = engine_of(model).conditioned_on
     if y.ndim != 1 or len(y) <= first:
@@ -80,18 +82,19 @@ def windows_of(model: "Process", y: Array, covariates: Array) -> Windows:
 def rows_of(model: "Process", y: Array, covariates: Array) -> Transitions:
     """The transitions of a series that `series_of` has checked. Those that touch a missing count have a weight of 0."""
     if engine_of(model).is_sequential:
-        used = usable(y, model.lags, engine_of(model).conditioned_on)
+        used = usable(y, engine_of(model).needed_lags, engine_of(model).conditioned_on)
         return engine_of(model).sequence(y, covariates, used, jnp.nanmean(y))
     windows = windows_of(model, y, covariates)
     return windows.rows(model.lags, jnp.arange(len(windows.weight)))
 
 
 def with_seasonal_terms(
-    model: "Process", exog: Float[np.ndarray, "series time exog"], first: int | Int[np.ndarray, " series"] = 1
+    model: "Process", exog: Float[np.ndarray, "series time exog"], times: int | Float[np.ndarray, "#series time"] = 1
 ) -> Float[np.ndarray, "series time columns"]:
-    """The model's seasonal terms from time `first` on, followed by the columns of `exog`."""
+    """The model's seasonal terms at these `times`, or from this one on, followed by the columns of `exog`."""
     if model.season is None:
         return exog
-    times = np.reshape(first, (-1, 1)) + np.arange(float(exog.shape[1]))
+    if not isinstance(times, np.ndarray):
+        times = times + np.arange(float(exog.shape[1]))
     seasonal = seasonal_terms(times, model.season, model.harmonics)
     return np.concatenate([np.broadcast_to(seasonal, (*exog.shape[:2], seasonal.shape[-1])), exog], axis=-1)

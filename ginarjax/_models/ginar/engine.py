@@ -56,6 +56,12 @@ class GinarFamilyEngine(ThinnedEngine):
     # The long run, and forecasts.
 
     @property
+    def remedy_for_gaps(self) -> str:
+        if self.model.order > _HIGHEST_ORDER_OVER_GAPS or self.coupled_columns:
+            return super().remedy_for_gaps
+        return "pass missing='integrate', which sums over the missing counts"
+
+    @property
     def has_linear_mean(self) -> bool:
         return True
 
@@ -102,6 +108,10 @@ class GinarFamilyEngine(ThinnedEngine):
                 "or use lag_weights"
             ]
         return []
+
+
+#: Beyond this order, gaps that spoil most transitions are too many to sum over.
+_HIGHEST_ORDER_OVER_GAPS = 3
 
 
 class GinarEngine(GinarFamilyEngine):

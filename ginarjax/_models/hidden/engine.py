@@ -71,6 +71,12 @@ class HiddenEngine(ThinnedEngine):
         return True
 
     @property
+    def remedy_for_gaps(self) -> str:
+        if self.sums_over_gaps:
+            return f"the sum over gaps starts only after {self.model.order} counts in a row; lower the order"
+        return super().remedy_for_gaps
+
+    @property
     def lost_df(self) -> int:
         return len(self.model.lags)
 
@@ -114,7 +120,7 @@ class HiddenEngine(ThinnedEngine):
         return observed_rows(counts, bounds, covariates, level, scored, reached)
 
     def _bounds_in(self, covariates: EitherArray) -> Float[EitherArray, "*batch time"] | int:
-        """1 where a count is a lower bound, -1 where it is an upper one, and 0 elsewhere."""
+        """The codes that say which counts are bounds."""
         return namespace(covariates).nan_to_num(covariates[..., -1]) if self.model.bounded else 0
 
     def _reached(self, counts: EitherArray, bounds: EitherArray | int) -> Bool[EitherArray, "*batch time"]:

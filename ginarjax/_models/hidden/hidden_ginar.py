@@ -138,7 +138,9 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
     def title_details(self) -> list[str]:
         if self.model.reporting is not None:
             return [*super().title_details(), "under-reported"]
-        return [*super().title_details(), "with bounds" if self.model.bounded else "over gaps"]
+        if self.model.bounded:
+            return [*super().title_details(), "with bounds"]
+        return [*super().title_details(), f"{self.model.presample} start" if self.model.skips_gaps else "over gaps"]
 
     def step_families(self, covariates: Float[Array, " columns"]) -> tuple[Any, ...]:
         """The operator of each lag, the innovation, and any reporting."""

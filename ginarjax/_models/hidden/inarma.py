@@ -110,7 +110,7 @@ def assemble_inarma(
     parts: Parts, presample: str = "sample", missing: str = "integrate", reporting: object = None
 ) -> INARMA:
     """The model that a fit with these options starts from."""
-    parts.require_order_one("its units stay or leave one by one")
+    parts.require_order_one(Binomial, "its units stay or leave one by one")
     check_choice("presample", presample, PRESAMPLES)
     if missing != "integrate":
         parts.refuse(f"missing={missing!r}", "its pool runs on through a gap, so gaps are always summed over")

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._core.bounds import allowed_range
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..base.transitions import Transitions, shifted
 
@@ -21,11 +22,10 @@ def observed_rows(
     scored: Bool[EitherArray, "*batch time"],
     reached: Bool[EitherArray, "*batch time"],
 ) -> Transitions:
-    """A row for each time. A gap is NaN in `counts`, and `bounds` is 1 at a lower bound and -1 at an upper one."""
+    """A row for each time. A gap is NaN in `counts`, and `bounds` holds the codes of `bound_codes`."""
     xp = namespace(counts)
     x = xp.nan_to_num(counts)
-    low = xp.where(bounds < 0, 0, x)
-    high = xp.where(xp.isnan(counts) | (bounds > 0), np.inf, x)
+    low, high = allowed_range(counts, bounds)
     columns = xp.broadcast_arrays(low, high, level[..., None], 1.0 * xp.asarray(reached))
     return Transitions(x, xp.stack(columns, axis=-1), covariates, 1.0 * scored)
 

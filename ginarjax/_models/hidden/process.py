@@ -4,7 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._core.bounds import bound_codes
 from ..._core.checks import check_choice, plain_numbers
+from ..._core.labels import in_time_order
 from ..._core.numerics.arrays import as_float
 from ..._core.numerics.drivers import EitherArray
 from ..._core.numerics.tracing import with_standard_settings
@@ -28,7 +30,7 @@ class Hidden(Process):
     first_mean: eqx.AbstractVar[Float[Array, ""] | None]
     #: One of `PRESAMPLES`. It is "estimated" if either of the above was given.
     presample: eqx.AbstractVar[str]
-    #: Whether its last covariate is 1 where a count is a lower bound, and -1 where an upper one.
+    #: Whether its last covariate holds the codes that say which counts are bounds.
     bounded: eqx.AbstractVar[bool]
 
     @plain_numbers
@@ -40,6 +42,7 @@ class Hidden(Process):
         at_least: ArrayLike | None = None,
         at_most: ArrayLike | None = None,
         support: int | None = None,
+        up_to: ArrayLike | None = None,
     ) -> Float[Array, ""]:
         """The log-likelihood of what was seen, summed over what was not.
 
@@ -51,6 +54,7 @@ class Hidden(Process):
             support: how many values the hidden state may take. By default it grows until it no longer matters, up to
                 4,096, and under `jit` or `vmap` is 256. The state holds `order` counts, so at order 2 the default is 64
                 and the most is 256. At orders 3, 4 and 5 the most is 64, 27 and 16.
+            up_to: where a count is only the low end of a range, the high end; NaN elsewhere.
 
         Returns:
             The sum; NaN if the support is too small.
@@ -58,7 +62,7 @@ class Hidden(Process):
         Raises:
             ValueError: if the shapes do not match, or the order is above 5.
         """
-        return self._filtered(y, exog, at_least, at_most, support)[0].sum()
+        return self._filtered(y, exog, at_least, at_most, up_to, support)[0].sum()
 
     @plain_numbers
     def state_after(
@@ -69,6 +73,7 @@ class Hidden(Process):
         at_least: ArrayLike | None = None,
         at_most: ArrayLike | None = None,
         support: int | None = None,
+        up_to: ArrayLike | None = None,
     ) -> Float[Array, "*states"]:
         """The distribution of the `past` of the count that follows a series, given all that was seen.
 
@@ -78,12 +83,13 @@ class Hidden(Process):
             at_least: the same.
             at_most: the same.
             support: the same.
+            up_to: the same.
 
         Returns:
             The probability of 0, 1 and so on, with an axis for each count of the `past`; NaN if the support is too
             small.
         """
-        return self._filtered(y, exog, at_least, at_most, support)[1]
+        return self._filtered(y, exog, at_least, at_most, up_to, support)[1]
 
     @with_standard_settings
     def _filtered(
@@ -92,13 +98,18 @@ class Hidden(Process):
         exog: ArrayLike | None,
         at_least: ArrayLike | None,
         at_most: ArrayLike | None,
+        up_to: ArrayLike | None,
         support: int | None,
     ) -> tuple[Float[Array, " n"], Float[Array, "*states"]]:
         # The results are each count's term of the log-likelihood, and the pmf of the last state.
+        y, exog, *masks = in_time_order(y, exog, at_least, at_most, up_to)
         y, covariates = series_of(self, y, exog)
-        bounds = as_float(0 if at_least is None else at_least) - as_float(0 if at_most is None else at_most)
-        if bounds.ndim and bounds.shape != y.shape:
-            raise ValueError(f"at_least and at_most need an entry for each of the {len(y)} counts")
+        names = ("at_least", "at_most", "up_to")
+        given = {name: as_float(mask) for name, mask in zip(names, masks, strict=True) if mask is not None}
+        for name, mask in given.items():
+            if mask.ndim and mask.shape != y.shape:
+                raise ValueError(f"{name} needs an entry for each of the {len(y)} counts")
+        bounds = as_float(bound_codes(**given))
         rows = hidden_engine(self).traced_sequence(y, bounds, covariates, jnp.nanmean(y))
         return forward_filter(self, rows, support)
 

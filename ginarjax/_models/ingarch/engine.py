@@ -201,7 +201,7 @@ class IngarchEngine(IngarchFamilyEngine):
 
     def history(self, theta: np.ndarray, counts: np.ndarray, covariates: np.ndarray, level: np.ndarray) -> History:
         model = self.model
-        if not model.feedback and model.presample in ("sample", "zero"):
+        if not self.fills_gaps and model.presample in ("sample", "zero"):
             return super().history(theta, counts, covariates, level)
         counts = np.asarray(counts, float)
         # One more time is added, so that even the shortest series has a first row.
@@ -218,7 +218,7 @@ class IngarchEngine(IngarchFamilyEngine):
         # Under the log link the start stands for log(1 + count) too.
         early_counts = means[:, :early] - 1 if model.link == "log" else means[:, :early]
         counts = np.concatenate([early_counts[:, :depth], counts], axis=1)
-        if model.feedback:
+        if self.fills_gaps:
             counts = np.where(np.isnan(counts), np.concatenate([early_counts, means[:, early:]], axis=1), counts)
         return History(model, np.stack([counts, means], axis=1), model.presample == "estimated")
 

@@ -50,6 +50,18 @@ class IngarchFamilyEngine(Engine):
         return self.model.feedback
 
     @property
+    def needed_lags(self) -> tuple[int, ...]:
+        return () if self.model.missing == "impute" else self.model.lags
+
+    @property
+    def fills_gaps(self) -> bool:
+        return bool(self.model.feedback) or self.model.missing == "impute"
+
+    @property
+    def remedy_for_gaps(self) -> str:
+        return "pass missing='impute', which puts a missing count's own mean in its place"
+
+    @property
     def has_linear_mean(self) -> bool:
         return self.model.link == "identity"
 
@@ -96,6 +108,8 @@ class IngarchFamilyEngine(Engine):
         details += describe_weights(self.model.alpha)
         if self._alpha_varies:
             details.append("varying alpha")
+        if self.model.missing == "impute":
+            details.append("gaps imputed")
         return details
 
     def misfit_remedy(self, overdispersed: bool) -> str:

@@ -72,6 +72,8 @@ class MeanFilter:
         self._shape = rows.x.shape
         self._is_log = places.link == "log"
         self._terms = self._terms_of(rows)
+        #: Whether any row's mean depends on an earlier one, through feedback or in place of a missing count.
+        self._is_recursive = any(term.from_mean is not None for term in self._terms)
         #: The mean before the first row.
         self.start = self._start(rows)
         #: The mean of every row.
@@ -87,7 +89,7 @@ class MeanFilter:
             self.value[:, 0] = 0
             self._start_weight[:, 0] = 1
         self.value += self._start_weight * self.start
-        if places.feedback:
+        if self._is_recursive:
             self._add_feedback()
 
     @property
@@ -100,7 +102,7 @@ class MeanFilter:
         slopes, start_slopes = self._derivatives
         # The mixed terms of a coefficient and its input go into `half`, which is added with its transpose.
         hessian, half = np.zeros((2, self._shape[0], len(slopes), len(slopes)))
-        weight = _solved(self._band, weight[None], transposed=True)[0] if self._places.feedback else weight.copy()
+        weight = _solved(self._band, weight[None], transposed=True)[0] if self._is_recursive else weight.copy()
         on_start = np.vecdot(weight, self._start_weight)[:, None]
         if self._places.presample == "stationary":
             # The start solves the first row's own equation.
@@ -144,7 +146,7 @@ class MeanFilter:
             from_start = time < lag if places.presample in ("stationary", "estimated") else None
             if (missing := np.isnan(counts)).any():
                 counts = np.where(missing, 0, counts)
-                if places.feedback:
+                if places.feedback or places.missing == "impute":
                     from_mean = missing & (time >= lag)
                 if from_start is None:
                     from_start = missing & (time < lag)
@@ -239,6 +241,6 @@ class MeanFilter:
             in_mean.add(int(self._first_mean.places[0]))
         if start_slopes.any():
             slopes += self._start_weight * start_slopes
-        if self._places.feedback:
+        if self._is_recursive:
             slopes[sorted(in_mean)] = _solved(self._band, slopes[sorted(in_mean)])
         return slopes, start_slopes

@@ -29,6 +29,8 @@ from ..laws.law import Law
 #: Whether each distribution has a `linear_dispersion`, and whether it has a `dispersion`.
 DISTRIBUTIONS = {"poisson": (False, False), "nb1": (True, False), "nb2": (False, True), "nb12": (True, True)}
 LINKS = ("identity", "log")
+#: What can be done with a count that has a missing one among its lags.
+MISSING = ("skip", "impute")
 #: The starts that `fit` takes by name. The constructor takes a number in place of "estimated".
 PRESAMPLES = ("sample", "stationary", "estimated", "zero")
 #: Under the log link, a recursion that starts from a series' mean takes it to be at least this.
@@ -82,6 +84,8 @@ class INGARCH(Process):
             A number is the mean of the first count.
         season: as for `GINAR`.
         harmonics: as for `GINAR`.
+        missing: `"skip"` scores no count that has a missing one among its lags. `"impute"` scores it, with the missing
+            count's own conditional mean in its place.
 
     Raises:
         ValueError: if a parameter is outside its bounds, or does not match its lags.
@@ -105,6 +109,7 @@ class INGARCH(Process):
     presample: str = eqx.field(static=True)
     season: float | None = eqx.field(static=True)
     harmonics: int = eqx.field(static=True)
+    missing: str = eqx.field(static=True, default="skip", kw_only=True)
 
     @plain_numbers
     def __init__(
@@ -121,9 +126,11 @@ class INGARCH(Process):
         presample: str | ArrayLike = "sample",
         season: float | None = None,
         harmonics: int = 1,
+        missing: str = "skip",
     ) -> None:
         check_choice("link", link, LINKS)
-        if isinstance(presample, str):
+        check_choice("missing", missing, MISSING)
+        if presample is None or isinstance(presample, str):
             check_choice("presample", presample, [name for name in PRESAMPLES if name != "estimated"])
         if isinstance(alpha, LagWeights | LogLinear):
             implied = alpha.lags if isinstance(alpha, LagWeights) else np.size(alpha.const)
@@ -135,11 +142,12 @@ class INGARCH(Process):
         self.endemic = None if mean is None else as_parameter(mean)
         self.dispersion = None if dispersion is None else as_parameter(dispersion)
         self.linear_dispersion = None if linear_dispersion is None else as_parameter(linear_dispersion)
-        self.first_mean = None if presample is None or isinstance(presample, str) else as_parameter(presample)
+        self.first_mean = None if isinstance(presample, str) else as_parameter(presample)
         self.presample = presample if isinstance(presample, str) else "estimated"
         self.link = link
         self.season = season
         self.harmonics = harmonics
+        self.missing = missing
         if link == "identity" and (known := concrete(self.beta)) is not None and known.sum() >= 1:
             raise ValueError(f"beta sums to {known.sum():g}, and the sum must be below 1")
         if mean is None and (link == "log" or self.presample == "stationary" or not self.lags):
@@ -181,10 +189,11 @@ class INGARCH(Process):
         Raises:
             ValueError: as for `log_likelihood`.
         """
-        recent, _ = filtered_means(self, rows_of(self, *series_of(self, y, exog)))
+        y, covariates = series_of(self, y, exog)
+        recent, _ = filtered_means(self, rows_of(self, y, covariates))
         means = inverse_link(self, recent)
         before_first = jnp.full(len(means), 0 if self.presample == "zero" else jnp.nan)
-        counts = jnp.concatenate([as_float(y)[::-1], before_first])[: len(means)]
+        counts = jnp.concatenate([y[::-1], before_first])[: len(means)]
         counts = jnp.where(jnp.isnan(counts), means, counts)
         return jnp.concatenate([counts[: self.order], means[: max(self.feedback, default=0)]])
 
@@ -301,11 +310,14 @@ def assemble_ingarch(
     presample: str = "sample",
     thinning_season: int | None = None,
     lag_weights: str | Iterable[float] | None = None,
+    missing: str = "skip",
 ) -> INGARCH:
     """The model that a fit with these options starts from."""
     check_choice("distribution", distribution, DISTRIBUTIONS)
     check_choice("presample", presample, PRESAMPLES)
-    _refuse_other_parts(parts, thinning_season)
+    if missing == "integrate":
+        parts.refuse("missing='integrate'", "its mean runs on through a gap; pass missing='impute'")
+    _refuse_other_parts(parts, distribution, thinning_season)
     parts = parts.with_thinning_season(thinning_season)
     feedback = as_lags(feedback, "feedback")
     lags = parts.lags
@@ -329,17 +341,22 @@ def assemble_ingarch(
         feedback=feedback,
         link=link,
         presample=1.0 if presample == "estimated" else presample,
+        missing=missing,
         **parts.seasonality,
     )
 
 
-def _refuse_other_parts(parts: Parts, thinning_season: int | None) -> None:
-    """Refuse the options of a fit that mean nothing for INGARCH."""
-    advice = f"choose its distribution, from {', '.join(DISTRIBUTIONS)}"
-    if type(parts.thinning) not in (thinning.Binomial, thinning.Poisson):
-        parts.refuse(f"thinning={name_of(parts.thinning)!r}", advice)
-    if parts.innovation is not None and type(parts.innovation) is not innovations.Poisson:
-        parts.refuse(f"innovation={name_of(parts.innovation)!r}", advice)
+def _refuse_other_parts(parts: Parts, distribution: str, thinning_season: int | None) -> None:
+    """Refuse the options of a fit that mean nothing for INGARCH.
+
+    Poisson thinning and a Poisson innovation do describe it, if its own distribution is Poisson.
+    """
+    for part, poisson in (("thinning", thinning.Poisson), ("innovation", innovations.Poisson)):
+        family = getattr(parts, part)
+        if part in parts.chosen and family is not None and (type(family) is not poisson or distribution != "poisson"):
+            parts.refuse(
+                f"{part}={name_of(family)!r}", f"leave that out, and choose a distribution: {', '.join(DISTRIBUTIONS)}"
+            )
     if parts.inversion != "adaptive":
         parts.refuse(f"inversion={parts.inversion!r}", "its probabilities have a closed form")
     if parts.innovation is None and parts.level is not None:

@@ -14,6 +14,7 @@ from ..._core.numerics.sums import log_factorial, times_log
 from ..._family import at, default_of, parameter
 from ...innovations import AbstractInnovation, GeometricMarginal
 from ...innovations._marginal import GeometricMixture
+from ...thinning import Binomial
 from ..base.assembly import Parts
 from ..base.checks import beyond_support
 from ..base.engine import Engine
@@ -105,7 +106,7 @@ class DCINAR(Process):
 
 def assemble_dcinar(parts: Parts) -> DCINAR:
     """The model that a fit with these options starts from."""
-    parts.require_order_one("its counting variables are Bernoulli")
+    parts.require_order_one(Binomial, "its counting variables are Bernoulli")
     return default_of(DCINAR, innovation=parts.innovation, **parts.seasonality)
 
 

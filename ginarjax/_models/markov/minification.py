@@ -16,7 +16,7 @@ from ..._core.numerics.sums import log_add, log_complement, log_factorial, log_s
 from ..._family import at, default_of, name_of, parameter, with_values
 from ...innovations import AbstractInnovation, Geometric, GeometricMarginal
 from ...innovations._base import exact_below
-from ...thinning import Binomial, ModifiedNegativeBinomial
+from ...thinning import ModifiedNegativeBinomial
 from ..base.assembly import Parts
 from ..base.engine import Engine
 from ..base.engine_types import Reparameterisation, StartingValues
@@ -168,9 +168,7 @@ def _edge(theta: Float[np.ndarray, "series 2"]) -> tuple[np.ndarray, np.ndarray]
 
 def assemble_minification(parts: Parts) -> Minification:
     """The model that a fit with these options starts from."""
-    if isinstance(parts.thinning, ModifiedNegativeBinomial):
-        parts = parts._replace(thinning=with_values(default_of(Binomial), alpha=parts.thinning.alpha))
-    parts.require_order_one("its operator is the modified negative binomial")
+    parts.require_order_one(ModifiedNegativeBinomial, "its operator is the modified negative binomial")
     return default_of(Minification, innovation=parts.innovation, **parts.seasonality)
 
 

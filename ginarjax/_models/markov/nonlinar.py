@@ -87,7 +87,7 @@ class NonLINAR(Process):
 
 def assemble_nonlinar(parts: Parts) -> NonLINAR:
     """The model that a fit with these options starts from."""
-    parts.require_order_one("it carries over the lesser of the last count and a geometric one")
+    parts.require_order_one(None, "it carries over the lesser of the last count and a geometric one")
     return default_of(NonLINAR, innovation=parts.innovation, **parts.seasonality)
 
 
