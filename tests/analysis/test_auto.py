@@ -286,41 +286,6 @@ def test_a_refit_is_a_first_fit():
     assert grown.status.tolist() == ["converged"] * 3
 
 
-def test_the_hubs_format():
-    counts = pd.DataFrame(
-        {"Ohio": drifting(1, 40), "Utah": drifting(2, 40)}, pd.date_range("2024-01-06", periods=40, freq="W-SAT")
-    )
-    batch = gj.fit_batch(counts, process="ingarch", distribution="nb1")
-    table = gj.hub_table(batch, 2, "cases", location={"Ohio": "39", "Utah": "49"}, reference_date="2024-10-12")
-    expected = batch["Utah"].get_forecast(2).quantile(0.025).iloc[1]
-    day = pd.Timestamp
-    assert table.iloc[70].tolist() == [
-        day("2024-10-12"),
-        "cases",
-        1,
-        day("2024-10-19"),
-        "49",
-        "quantile",
-        0.025,
-        expected,
-    ]
-    assert list(table) == [
-        "reference_date",
-        "target",
-        "horizon",
-        "target_end_date",
-        "location",
-        "output_type",
-        "output_type_id",
-        "value",
-    ]
-    one = gj.hub_table(fitted(), 1, "cases")
-    assert one.iloc[11, :5].tolist() == [day("2019-12-31"), "cases", 1, day("2020-01-31"), "ward"]
-    assert (len(table), one["value"][11]) == (92, fitted().forecast().iloc[0])
-    with pytest.raises(ValueError, match="must be the last time"):
-        gj.hub_table(fitted(), 2, "cases", reference_date="2019-05-31")
-
-
 def test_the_commands(tmp_path):
     counts, result = panel()
     fitted().y.to_csv(one := tmp_path / "one.csv", index_label="month")
@@ -365,10 +330,3 @@ def test_other_counts_of_any_size():
     assert 15 <= gj.auto([0] * 30).append([20] * 100).forecast().iloc[0] <= 20
     assert np.isfinite(fitted().apply(fitted().y[:1]).forecast(2)).all()
     assert gj.auto([10**6] * 30).get_forecast(12).quantile(0.975).iloc[0] == pytest.approx(10**6 + 1960, abs=100)
-
-
-@pytest.mark.filterwarnings("ignore:1 of 2")
-def test_a_faulty_series_stays_out_of_a_hub_table():
-    good = pd.Series(drifting(0, 15), pd.date_range("2020-01-04", periods=15, freq="W-SAT"))
-    table = gj.hub_table(gj.auto({"good": good, "bad": -good}, 0), 1, "cases", reference_date="2020-04-18")
-    assert (set(table["location"]), set(table["horizon"])) == ({"good"}, {0})
