@@ -1,5 +1,7 @@
 """What both adapters do with the options and the covariates that the other libraries hand over."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,11 +10,20 @@ from .._data.notices import listed, warn
 from .._fit.options import FitOptions
 
 
+def chosen(options: FitOptions) -> dict[str, Any]:
+    """The options that differ from their defaults, as keywords. Only these are passed on to `fit`."""
+    defaults = FitOptions().as_keywords()
+    return {
+        name: value
+        for name, value in options.as_keywords().items()
+        if name not in defaults or not (isinstance(value, str | int | None) and value == defaults[name])
+    }
+
+
 def refuse_with_auto(options: FitOptions) -> None:
     """Raise a ValueError for any option but the season that is not at its default."""
-    allowed = FitOptions(options.order if options.order == 1 else None, season=options.season).as_keywords()
-    for name, value in options.as_keywords().items():
-        if name not in allowed or value != allowed[name]:
+    for name, value in chosen(options).items():
+        if name != "season" and not (name == "order" and isinstance(value, int) and value == 1):
             raise ValueError(f"auto=True chooses the models itself, so it takes no {name}")
 
 
@@ -27,7 +38,7 @@ def zeros_for_constant_covariates(exog: pd.DataFrame | np.ndarray | None) -> dic
     names = [
         str(name) if has_names else f"x{j + 1}"
         for j, (name, column) in enumerate(table.items())
-        if column.dtype.kind in "biuf" and np.ptp(column.to_numpy(float)) == 0
+        if column.dtype.kind in "biuf" and column.nunique() == 1
     ]
     if names:
         warn(f"a covariate that is constant in the counts fitted is given no effect: {listed(names)}")

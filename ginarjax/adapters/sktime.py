@@ -1,6 +1,7 @@
 """A GINAR forecaster for sktime."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._core.checks import check_choice, describe_non_count, not_counts
 from .._data.notices import import_extra, warn
 from .._data.values import as_numbers, describe_position
 from .._fit.options import FitOptions
-from ._arguments import refuse_with_auto, zeros_for_constant_covariates
+from ._arguments import chosen, refuse_with_auto, zeros_for_constant_covariates
 
 __all__ = ["GINARForecaster"]
 
@@ -60,10 +61,20 @@ class _CountDistribution(Empirical):
         return self.log_pmf(x)
 
 
+def _step_of(index: pd.Index) -> int | None:
+    """The step of an index of whole numbers. It is None for other times, whose step `fit` infers."""
+    return (int(np.gcd.reduce(np.diff(index))) or 1) if index.dtype.kind in "iu" else None
+
+
+def _announce_unused(X: pd.DataFrame | None) -> None:
+    if X is not None and X.shape[1]:
+        warn("X has no effect, because the forecaster was fitted without covariates; pass X to fit too")
+
+
 class GINARForecaster(BaseForecaster):
     """A GINAR model as an sktime forecaster, with exact intervals, quantiles and distributions.
 
-    `X` holds the covariates, and for a forecast needs a row for every step up to the last of `fh`.
+    `X` holds the covariates, and for a forecast needs a row for every step up to the last of `fh`. It may hold more.
 
     Args:
         order: p, or a list of lags.
@@ -101,6 +112,9 @@ class GINARForecaster(BaseForecaster):
         "capability:update": True,
     }
 
+    #: The step of an index of whole numbers.
+    _step: int | None = None
+
     def __init__(
         self,
         order: int | Iterable[int] = 1,
@@ -137,74 +151,107 @@ class GINARForecaster(BaseForecaster):
         warn(f"{bad.sum():,} of {len(y):,} values are rounded to the nearest count; the first is {first}")
         return pd.Series(np.maximum(values.round(), 0), y.index, name=y.name)
 
-    def _freq(self) -> int | None:
-        """The step of an integer index. That of other times is inferred."""
-        return 1 if self._counts_seen.index.dtype.kind in "iu" else None
+    def _with_covariates(self, counts: pd.Series) -> tuple[pd.Series, pd.DataFrame | None]:
+        """The counts, with NaN at any whole number that they skip, and the covariates of the times that they span."""
+        seen = self._covariates_seen
+        if self._step is None:
+            return counts, None if seen is None else seen.loc[counts.index[0] : counts.index[-1]]
+        times = pd.RangeIndex(counts.index[0], counts.index[-1] + 1, self._step, name=counts.index.name)
+        if len(stray := counts.index.difference(times)):
+            raise ValueError(f"the fitted index has steps of {self._step}, and {stray[0]} lies between two; fit anew")
+        return counts.reindex(times), None if seen is None else seen.reindex(times)
+
+    def _future_covariates(self, X: pd.DataFrame | None, steps: int) -> pd.DataFrame | None:
+        """The rows for the next steps, by their labels, from `X` or else from the covariates given earlier."""
+        if self._covariates_seen is None:
+            _announce_unused(X)
+            return None
+        if steps < 1:
+            return None
+        if self._step is None:
+            return self._covariates_seen if X is None else X
+        ahead = np.arange(1, steps + 1)
+        own_times = self.cutoff[0] + self._step * ahead
+        # sktime numbers the steps one by one, whatever the step of the index.
+        for table, times in itertools.product((X, self._covariates_seen), (self.cutoff[0] + ahead, own_times)):
+            if table is not None and np.isin(times, table.index).all():
+                return table.loc[times].set_axis(own_times)
+        # A table of the right length with none of the labels, as an array is, goes by position.
+        if X is not None and (len(X) != steps or np.isin(own_times, X.index).any()):
+            raise ValueError(f"X has no row for {np.setdiff1d(own_times, X.index)[0]}, and needs one for every step")
+        return X
 
     def _fit(self, y: pd.Series, X: pd.DataFrame | None, fh: _Horizon | None) -> Self:
         check_choice("point", self.point, ("mean", "median"))
         self._counts_seen = self._counts(y)
         self._covariates_seen = X
+        self._step = _step_of(y.index)
         self.result_ = self._fitted(self._counts_seen)
         return self
 
     def _fitted(self, counts: pd.Series) -> FitResult | AutoResult:
-        exog = None if self._covariates_seen is None else self._covariates_seen.loc[counts.index]
+        counts, exog = self._with_covariates(counts)
+        options = FitOptions(self.order, self.thinning, self.innovation, self.method, self.season, self.harmonics)
         if self.auto:
-            refuse_with_auto(
-                FitOptions(self.order, self.thinning, self.innovation, self.method, self.season, self.harmonics)
-            )
-            return auto(counts, self.season, exog, freq=self._freq())
-        model = (self.order, self.thinning, self.innovation, self.method, exog, self.season, self.harmonics)
-        return fit(counts, *model, fixed=zeros_for_constant_covariates(exog), freq=self._freq())
+            refuse_with_auto(options)
+            return auto(counts, self.season, exog, freq=self._step)
+        return fit(counts, exog=exog, fixed=zeros_for_constant_covariates(exog), freq=self._step, **chosen(options))
 
     def _update(self, y: pd.Series, X: pd.DataFrame | None = None, update_params: bool = True) -> Self:
         """New values may revise old ones. sktime moves the cutoff to their end, so any later ones wait their turn."""
         self._counts_seen = self._counts(y).combine_first(self._counts_seen).rename(self.result_.y.name)
-        if self._covariates_seen is not None:
-            if X is None:
-                raise ValueError("the model has covariates, so update needs their values for the new counts as X")
+        if self._covariates_seen is None:
+            _announce_unused(X)
+        elif X is not None:
             self._covariates_seen = X.combine_first(self._covariates_seen)[self._covariates_seen.columns]
+        elif not y.index.isin(self._covariates_seen.index).all():
+            raise ValueError("the model has covariates, so update needs their values for the new counts as X")
         counts = self._counts_seen.loc[: y.index[-1]]
         if update_params:
             self.result_ = self._fitted(counts)
         else:
-            self.result_ = self.result_.apply(counts, self._covariates_seen, freq=self._freq())
+            self.result_ = self.result_.apply(*self._with_covariates(counts), freq=self._step)
         return self
 
-    def _prediction(self, fh: _Horizon, X: pd.DataFrame | None) -> tuple[Forecast, pd.Index]:
-        """The prediction from the first step of the horizon to its last, and the horizon's times."""
+    def _prediction(self, fh: _Horizon, X: pd.DataFrame | None) -> tuple[Forecast, Callable[[Any], Any]]:
+        """The prediction from the horizon's first step to its last, and what takes a table of it to the horizon."""
         steps = fh.to_relative(self.cutoff).to_numpy()
         last = len(self.result_.y) - 1
-        exog = X if steps.max() > 0 and self._covariates_seen is not None else None
+        exog = self._future_covariates(X, int(steps.max()))
         start, end = np.maximum(last + steps[[0, -1]], 0)
-        return self.result_.get_prediction(start, end, exog=exog), fh.to_absolute_index(self.cutoff)
+        times = fh.to_absolute_index(self.cutoff)
+        own_times = times if self._step is None else self.cutoff[0] + self._step * steps
+        return self.result_.get_prediction(start, end, exog=exog), lambda table: table.reindex(own_times).set_axis(
+            times
+        )
 
     def _predict(self, fh: _Horizon, X: pd.DataFrame | None) -> pd.Series:
-        prediction, times = self._prediction(fh, X)
+        prediction, on_horizon = self._prediction(fh, X)
         point = prediction.predicted_mean if self.point == "mean" else prediction.median
-        return point.reindex(times).astype(float).rename(self.result_.y.name)
+        return on_horizon(point).astype(float).rename(self.result_.y.name)
 
     def _predict_quantiles(self, fh: _Horizon, X: pd.DataFrame | None, alpha: list[float]) -> pd.DataFrame:
-        prediction, times = self._prediction(fh, X)
+        prediction, on_horizon = self._prediction(fh, X)
         columns = self._get_columns(method="predict_quantiles", alpha=alpha)
         # sktime allows 0 and 1, which stand for the ends of the forecast's support.
         quantiles = prediction.quantile(np.clip(alpha, 1e-12, 1 - 1e-12).tolist())
-        return quantiles.reindex(times).astype(float).set_axis(columns, axis=1)
+        return on_horizon(quantiles).astype(float).set_axis(columns, axis=1)
 
     def _predict_var(self, fh: _Horizon, X: pd.DataFrame | None = None, cov: bool = False) -> pd.DataFrame:
         if cov:
             raise ValueError("covariances between the steps are not offered; result_.simulate gives whole paths")
-        prediction, times = self._prediction(fh, X)
+        prediction, on_horizon = self._prediction(fh, X)
         columns = self._get_columns(method="predict_var")
-        return prediction.var_pred_mean.reindex(times).to_frame().set_axis(columns, axis=1)
+        return on_horizon(prediction.var_pred_mean).to_frame().set_axis(columns, axis=1)
 
     def _predict_proba(self, fh: _Horizon, X: pd.DataFrame | None, marginal: bool = True) -> _CountDistribution:
         """Every count, weighted by its probability. A time without a prediction has NaN for its counts."""
         if not marginal:
             raise ValueError("a joint distribution of the steps is not offered; result_.simulate gives whole paths")
-        prediction, times = self._prediction(fh, X)
-        pmf = pd.DataFrame(prediction.pmf, prediction.index).reindex(times).to_numpy().T
+        prediction, on_horizon = self._prediction(fh, X)
+        table = on_horizon(pd.DataFrame(prediction.pmf, prediction.index))
+        times = table.index
+        pmf = table.to_numpy().T
         index = pd.MultiIndex.from_product([range(len(pmf)), times], names=["sample", times.name])
         counts = pd.DataFrame((prediction.support[:, None] + 0 * pmf).ravel(), index, self._get_columns())
         weights = pd.Series(np.nan_to_num(pmf, nan=1).ravel(), index)

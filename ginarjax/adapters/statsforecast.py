@@ -12,16 +12,19 @@ from .._api.fitting import fit
 from .._api.results.auto_result import AutoResult
 from .._api.results.fit_result import FitResult
 from .._api.results.forecast import Forecast
-from .._core.checks import as_levels, check_choice
+from .._core.checks import as_levels, check_choice, check_whole
+from .._data.notices import warn
 from .._fit.options import FitOptions, process_class
 from .._models.base.assembly import keywords_of
-from ._arguments import refuse_with_auto, zeros_for_constant_covariates
+from ._arguments import chosen, refuse_with_auto, zeros_for_constant_covariates
 from ._fork import call
+from ._windows import steps_between
 
 __all__ = ["GINAR"]
 
 Columns = dict[str, np.ndarray]
 Levels = Sequence[float] | None
+_DEFAULTS = FitOptions()
 
 
 class GINAR:
@@ -46,12 +49,16 @@ class GINAR:
     """
 
     uses_exog = True
+    #: `StatsForecast` sets this on all its models when it is asked for conformal intervals.
+    prediction_intervals: object = None
+    #: The array that `fit` was given, and not a copy of it, since `forward` places later windows beside it.
+    _window: object = None
 
     def __init__(
         self,
         order: int | Iterable[int] | None = None,
-        thinning: Any = "binomial",
-        innovation: Any = "poisson",
+        thinning: Any = _DEFAULTS.thinning,
+        innovation: Any = _DEFAULTS.innovation,
         *,
         season_length: float = 1,
         point: str = "mean",
@@ -77,6 +84,11 @@ class GINAR:
     def __repr__(self) -> str:
         return self.alias
 
+    def _check_request(self, h: int, level: Levels) -> None:
+        check_whole("h", h, 1)
+        if as_levels(level) and self.prediction_intervals is not None:
+            warn(f"prediction_intervals does not apply to {self.alias}, whose intervals are its own and not conformal")
+
     def new(self) -> Self:
         """Copy the model, as statsforecast does for each series.
 
@@ -99,6 +111,7 @@ class GINAR:
             ValueError: if `y` holds anything but counts and NaN, or is too short.
         """
         self.model_ = call(self._fit, self._options, y, X)
+        self._window = y
         return self
 
     def predict(self, h: int, X: np.ndarray | None = None, level: Levels = None) -> Columns:
@@ -112,6 +125,7 @@ class GINAR:
         Returns:
             The point forecasts as `mean`, with `lo-95`, `hi-95` and so on.
         """
+        self._check_request(h, level)
         return call(_columns, self.model_, self._point, h, X, level, False)
 
     def predict_in_sample(self, level: Levels = None) -> Columns:
@@ -147,6 +161,7 @@ class GINAR:
         Returns:
             As for `predict`.
         """
+        self._check_request(h, level)
         return call(_columns, call(self._fit, self._options, y, X), self._point, h, X_future, level, fitted)
 
     def forward(
@@ -171,7 +186,9 @@ class GINAR:
         Returns:
             As for `predict`.
         """
-        return call(_columns, call(_apply, self.model_, y, X), self._point, h, X_future, level, fitted)
+        self._check_request(h, level)
+        first = None if isinstance(y, pd.Series) else steps_between(self._window, self.model_.y.to_numpy(), y)
+        return call(_columns, call(_apply, self.model_, y, X, first), self._point, h, X_future, level, fitted)
 
     def simulate(
         self,
@@ -209,38 +226,38 @@ class GINAR:
 
 
 def _numbered(y: np.ndarray, first: int) -> pd.Series:
-    """The counts on the times first, first + 1, ..."""
+    """The counts on the times first, first + 1, and so on. A Series keeps its own."""
+    if isinstance(y, pd.Series):
+        return y
     return pd.Series(y, pd.RangeIndex(first, first + len(y), name="step"))
 
 
 def _fit(options: FitOptions, y: np.ndarray, exog: np.ndarray | None) -> FitResult:
-    options = options._replace(fixed=zeros_for_constant_covariates(exog) | dict(options.fixed or {}))
-    return fit(_numbered(y, 0), exog=exog, **options.as_keywords())
+    fixed = zeros_for_constant_covariates(exog) | ({} if options.fixed is None else dict(options.fixed))
+    return fit(_numbered(y, 0), exog=exog, **chosen(options._replace(fixed=fixed or None)))
 
 
 def _auto(options: FitOptions, y: np.ndarray, exog: np.ndarray | None) -> AutoResult:
     return auto(_numbered(y, 0), options.season, exog)
 
 
-def _apply(result: FitResult | AutoResult, y: np.ndarray, exog: np.ndarray | None) -> FitResult | AutoResult:
-    """The fitted parameters on other counts.
-
-    Statsforecast passes no times, so a window that has moved on is placed in the season by its overlap.
-    """
+def _apply(
+    result: FitResult | AutoResult, y: np.ndarray, exog: np.ndarray | None, first: int | None
+) -> FitResult | AutoResult:
+    """The fitted parameters on other counts, which begin `first` steps after the fitted ones if that is known."""
     old = result.y.to_numpy()
     if np.nanmin(old) == np.nanmax(old):
         # Counts that were constant gave no estimates to keep.
         return result.apply(y, exog, refit=True)
-    for first in range(len(old) // 2 + 1):
-        if np.array_equal(old[first : first + len(y)], y[: len(old) - first], equal_nan=True):
-            return result.apply(_numbered(y, first), exog)
-    return result.apply(y, exog)
+    if first is None or result.y.index.name != "step":
+        return result.apply(y, exog)
+    return result.apply(_numbered(y, first), exog)
 
 
 def _named(forecast: Forecast, point: str, level: Levels, name: str, prefix: str) -> Columns:
     """The point forecasts as `name`, and the intervals' ends under statsforecast's names after `prefix`."""
     as_levels(level)
-    levels = sorted(() if level is None else level)
+    levels = [] if level is None else sorted(level if isinstance(level, Iterable) else [level])
     columns = {name: forecast.predicted_mean if point == "mean" else forecast.median}
     columns |= {f"{prefix}lo-{percent}": forecast.quantile(0.5 - percent / 200) for percent in levels[::-1]}
     columns |= {f"{prefix}hi-{percent}": forecast.quantile(0.5 + percent / 200) for percent in levels}

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sktime.forecasting.model_evaluation import evaluate
+from sktime.forecasting.naive import NaiveForecaster
 from sktime.performance_metrics.forecasting.probabilistic import LogLoss, PinballLoss
 from sktime.split import ExpandingWindowSplitter
 from sktime.utils import check_estimator
@@ -109,3 +110,39 @@ def test_auto_mixes_models():
     expected = gj.auto(y[:110], 12, x[:110]).append(y[110:120], x).get_forecast(4, x)
     np.testing.assert_allclose(forecaster.predict([1, 2, 3, 4], x[120:]), expected.predicted_mean)
     np.testing.assert_array_equal(forecaster.predict_interval([1, 2, 3, 4], x[120:], 0.95), expected.conf_int())
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(0, 248, 2), pd.Index(np.arange(7, 627, 5))], ids=["range", "array"])
+def test_an_index_in_longer_steps_is_labelled_as_sktime_does(index):
+    y, x = data(index)
+    plain = gj.fit(y.to_numpy()[:120], season=12, exog=x.to_numpy()[:120])
+    expected = plain.get_prediction(118, 122, exog=x.to_numpy()[120:123]).predicted_mean.iloc[[0, 2, 4]]
+    labels = NaiveForecaster().fit(y.iloc[:120]).predict([1, 3]).index
+    forecaster = GINARForecaster(season=12).fit(y.iloc[:120], x.iloc[:120])
+    for future in (x, x.iloc[120:123].set_axis(index[119] + np.arange(1, 4))):
+        predicted = forecaster.predict([-1, 1, 3], future)
+        np.testing.assert_allclose(predicted, expected)
+        assert predicted.index[1:].equals(labels)
+    np.testing.assert_allclose(forecaster.predict_proba([-1, 1, 3], x).mean().iloc[:, 0], expected)
+    forecaster.update(y.iloc[120:122], x.iloc[120:122], update_params=False)
+    later = plain.append(y.to_numpy()[120:122], x.to_numpy()[120:122]).get_forecast(1, x.to_numpy()[122:123])
+    np.testing.assert_allclose(forecaster.predict(1, x), later.predicted_mean)
+
+
+@pytest.mark.parametrize("index", [*INDEXES.values(), pd.RangeIndex(124)], ids=[*INDEXES, "positions"])
+def test_covariates_go_by_label_and_may_hold_more(index):
+    y, x = data(index)
+    x["wind"] = np.cos(np.arange(124))
+    expected = gj.fit(y.iloc[:120], exog=x.iloc[:120]).get_forecast(2, x.to_numpy()[120:122]).predicted_mean
+    forecaster = GINARForecaster().fit(y.iloc[:120], x)
+    for future in (x, x.iloc[120:], x.iloc[118:122, ::-1], None):
+        np.testing.assert_allclose(forecaster.predict([1, 2], future), expected)
+    with pytest.raises(ValueError, match="has no row for"):
+        GINARForecaster().fit(y.iloc[:120], x.iloc[:120]).predict([1, 2], x.iloc[121:123])
+    assert forecaster.update(y.iloc[120:122], update_params=False).result_.nobs == 121
+
+
+def test_covariates_that_the_fit_lacked_are_not_ignored_in_silence():
+    y, x = data(INDEXES["periods"])
+    with pytest.warns(UserWarning, match="X has no effect"):
+        GINARForecaster().fit(y.iloc[:120]).predict(1, x.iloc[120:])

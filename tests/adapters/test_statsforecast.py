@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from statsforecast import StatsForecast
 from statsforecast.models import CrostonClassic, Naive
+from statsforecast.utils import ConformalIntervals
 
 import ginarjax as gj
+from ginarjax.adapters._windows import steps_between
 from ginarjax.adapters.statsforecast import GINAR
 
 import oracle
@@ -107,3 +109,53 @@ def test_auto_mixes_models(table):
     )
     with pytest.raises(ValueError, match="takes no innovation"):
         GINAR(innovation="geometric", auto=True)
+
+
+@pytest.mark.parametrize(
+    ("size", "windows", "step", "n_jobs"), [(56, 60, 1, 1), (28, 4, 31, 1), (28, 4, 31, 2)], ids=str
+)
+def test_a_moving_window_keeps_its_place_in_the_season(size, windows, step, n_jobs):
+    days = pd.date_range("2024-01-01", periods=160)
+    y = pd.Series(np.random.default_rng(0).poisson(np.exp(2.5 + np.cos(2 * np.pi * np.arange(160) / 7))), days)
+    table = pd.concat({"a": y[::-1].set_axis(days), "b": y}, names=["unique_id", "ds"]).rename("y").reset_index()
+    engine = StatsForecast([GINAR(season_length=7)], "D", n_jobs=n_jobs)
+    found = engine.cross_validation(1, table, n_windows=windows, step_size=step, input_size=size, refit=False)
+    ends = 159 - step * np.arange(windows)[::-1]
+    result = gj.fit(y.iloc[ends[0] - size : ends[0]], season=7)
+    expected = [result.apply(y.iloc[end - size : end]).get_forecast(1).predicted_mean.iloc[0] for end in ends]
+    np.testing.assert_allclose(found.query("unique_id == 'b'")["GINAR"], expected, rtol=1e-5)
+
+
+def test_a_window_is_placed_by_its_array_and_else_by_its_values():
+    rows = np.random.default_rng(0).poisson(9.0, (2, 40)).astype(float)
+    rows[0, 5:25] = 0
+    for matrix in (rows, np.asfortranarray(rows)):
+        window = matrix[0, 5:20]
+        assert steps_between(window, window.copy(), matrix[0, 8:23]) == 3
+        assert steps_between(window, window.copy(), matrix[1, 8:23]) is None
+    window = rows[1, :20]
+    fitted = window.copy()
+    assert steps_between(window, fitted, rows[1, 4:24].copy()) == 4
+    window[:] = rows[1, 6:26].copy()
+    assert steps_between(window, fitted, window) == 6
+
+
+def test_labelled_arguments_keep_their_labels(table):
+    result, rows = alone(table, season=13)
+    model = GINAR(season=13).fit(rows["y"].iloc[:100], rows[["price"]].iloc[::-1])
+    np.testing.assert_allclose(model.predict(4, rows[["price"]])["mean"], result.get_forecast(4, rows).predicted_mean)
+    moved = model.forward(rows["y"].iloc[80:100], 4, rows[["price"]], rows[["price"]])
+    np.testing.assert_allclose(moved["mean"], result.get_forecast(4, rows).predicted_mean)
+
+
+def test_another_process_gets_only_the_options_that_were_chosen(table):
+    y = table["y"].to_numpy()[:100]
+    expected = gj.fit(y, process="ingarch").get_forecast(2).predicted_mean
+    np.testing.assert_allclose(GINAR(process="ingarch").forecast(y, 2)["mean"], expected)
+
+
+def test_conformal_intervals_are_not_ignored_in_silence(table):
+    with pytest.warns(UserWarning, match="prediction_intervals does not apply"):
+        StatsForecast([GINAR()], "W-MON").forecast(
+            2, table.drop(columns="price"), level=[80], prediction_intervals=ConformalIntervals(h=2)
+        )
