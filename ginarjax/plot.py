@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ._analysis.diagnostics import autocorrelations
 from ._api.results.auto_result import AutoResult
 from ._api.results.base import record_of
-from ._api.results.figures import ACCENT, FAINT, INK, correlogram, new_figure, time_axis
+from ._api.results.figures import ACCENT, FAINT, INK, correlogram, new_figure, time_axis, write_label
 from ._api.results.fit_result import FitResult
 from ._api.results.forecast import Forecast
 from ._api.results.joint_result import JointResult
@@ -27,6 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["components", "diagnostics", "fan_chart", "forecast_pmf", "hidden_counts", "series"]
+
+
+def _label_of(name: Hashable) -> Hashable:
+    """What the axis of a series' counts is called."""
+    return "count" if name is None or name == "" else name
 
 
 @plain_numbers
@@ -55,7 +60,8 @@ def series(y: object, lags: int = 25, residuals: ArrayLike | None = None) -> "Fi
     pacf = np.array([solve_toeplitz(acf[:lag], acf[1 : lag + 1])[-1] for lag in range(1, len(acf))])
     figure, axes = new_figure("aa;bc", 9, 5.5)
     axes["a"].plot(time_axis(axes["a"], panel.times(0)), panel.counts, color=INK, linewidth=0.9)
-    axes["a"].set(ylabel=panel.ids[0] or "count", ylim=(None if (panel.counts < 0).any() else 0, None))
+    axes["a"].set(ylim=(None if (panel.counts < 0).any() else 0, None))
+    write_label(axes["a"].yaxis.label, _label_of(panel.ids[0]))
     suffix = "" if residuals is None else " of the residuals"
     correlogram(axes["b"], acf[1:], count, f"ACF{suffix}")
     correlogram(axes["c"], pacf, count, f"PACF{suffix}")
@@ -102,11 +108,9 @@ def fan_chart(
         else:
             axis.fill_between(times, lower, upper, step="mid", linewidth=0, **shade)
     axis.plot(times, forecast.median, ".-", color=ACCENT, markersize=4, label="median")
-    axis.set(
-        ylabel="running total" if prediction.total else y.name or "count",
-        ylim=(None if forecast.support[0] < 0 or shown.min() < 0 else 0, None),
-        title=title_of(prediction.fit),
-    )
+    axis.set(ylim=(None if forecast.support[0] < 0 or shown.min() < 0 else 0, None))
+    write_label(axis.yaxis.label, "running total" if prediction.total else _label_of(y.name))
+    write_label(axis.set_title(""), title_of(prediction.fit))
     axis.locator_params(axis="y", integer=True)
     figure.legend(loc="outside lower center", ncols=len(levels) + 2, frameon=False)
     return figure
@@ -140,7 +144,8 @@ def forecast_pmf(forecast: Forecast, step: int = 1, alpha: float = 0.05) -> "Fig
     width = 0.85 if len(counts) < 150 else 1
     axes["a"].bar(counts[inside], pmf[inside], width, color=ACCENT, label=f"{100 * (1 - alpha):g}% interval")
     axes["a"].bar(counts[~inside], pmf[~inside], width, color=FAINT)
-    axes["a"].set(xlabel="count", ylabel="probability", title=f"Forecast for {time_label(forecast.index[step - 1])}")
+    axes["a"].set(xlabel="count", ylabel="probability")
+    write_label(axes["a"].set_title(""), f"Forecast for {time_label(forecast.index[step - 1])}")
     axes["a"].locator_params(axis="x", integer=True)
     axes["a"].legend(frameon=False)
     return figure
@@ -176,7 +181,9 @@ def hidden_counts(result: FitResult, alpha: float = 0.05, pool: bool = False) ->
         marked = (bound_signs == sign) & ~np.isnan(fit.counts)
         if marked.any():
             axis.plot(times[marked], fit.counts[marked], marker, color=INK, markersize=4, label=name)
-    axis.set(ylabel=fit.y.name or "count", ylim=(0, None), title=title_of(fit))
+    axis.set(ylim=(0, None))
+    write_label(axis.yaxis.label, _label_of(fit.y.name))
+    write_label(axis.set_title(""), title_of(fit))
     axis.locator_params(axis="y", integer=True)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
@@ -212,7 +219,8 @@ def components(joint: JointResult, series: Iterable[Hashable] | None = None) -> 
         parts = sums[["endemic", "own", "neighbours"]].fillna(0)
         axis.stackplot(times, parts.to_numpy().T, labels=parts.columns, colors=[FAINT, ACCENT, "#e08a1e"])
         axis.plot(times, sums[target_col], ".", color=INK, markersize=3, label="observed")
-        axis.set(ylabel="all series" if name is None else str(name), ylim=(0, None))
+        axis.set(ylim=(0, None))
+        write_label(axis.yaxis.label, "all series" if name is None else name)
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 

@@ -5,6 +5,7 @@ import warnings
 import click
 
 from .._core.compile import cache
+from .._core.text import printable
 from . import demo, gpu, inspection, panels, series, simulations
 from .flags import as_flags, note
 
@@ -15,13 +16,13 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: note(message)
+            warnings.showwarning = lambda message, *_, **__: note(printable(message, keep="\n"))
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, ImportError) as error:
-                raise click.ClickException(as_flags(error)) from None
+                raise click.ClickException(printable(as_flags(error), keep="\n")) from None
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

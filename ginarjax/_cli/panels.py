@@ -23,7 +23,7 @@ from .._data.files.numbers import Style
 from .._data.matching import LongNames
 from .._data.notices import import_extra, quoted
 from .._data.reader.reading import SERIES_ATTR
-from . import files, options, writer
+from . import files, locks, options, writer
 from .flags import Flags, as_flags, note, pass_flags
 
 
@@ -102,10 +102,13 @@ def batch(flags: Flags) -> None:
     if flags["auto"]:
         _auto_batch(flags)
         return
+    checkpoint = flags.parts_folder()
+    if checkpoint is not None and not flags["checkpoint"]:
+        # The first command to end would remove the parts from under the other.
+        click.get_current_context().with_resource(locks.sole_use(checkpoint, flags["output"]))
     data, arguments = files.streamed(flags) or files.panel(flags)
     check_sizes(flags, data, {"output": 1, "forecasts": flags["steps"]}, arguments.get("id_col", "unique_id"))
     future = _future(flags, data)
-    checkpoint = flags.parts_folder()
     scheduler = flags["scheduler"]
     with import_extra("distributed", "dask").Client(scheduler) if scheduler else contextlib.nullcontext() as client:
         arguments |= {"memory": flags["memory"] * 2**20, "checkpoint": checkpoint, "client": client}

@@ -59,7 +59,7 @@ def fit(flags: Flags) -> None:
     elif flags.wants_a_table:
         writer.emit(result.table, flags, _document(result))
     else:
-        click.echo(result.summary())
+        writer.show(result.summary())
     if flags["hidden"]:
         if not isinstance(result, FitResult):
             raise ValueError("--hidden needs one model, so it cannot go with --auto")

@@ -2,7 +2,9 @@
 
 import json
 import math
-from collections.abc import Mapping
+import re
+import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +18,7 @@ from .._api.results.batch_result import BatchResult
 from .._api.results.fit_result import FitResult
 from .._api.results.joint_result import JointResult
 from .._api.storage.atomic import atomically
+from .._core.text import printable
 from .._data.files.limits import SHEET_COLUMNS, SHEET_ROWS
 from .._data.notices import import_extra
 from .._data.times.calendar import time_label
@@ -25,10 +28,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = (".csv", ".tsv", ".json", ".parquet", ".xlsx")
-#: A spreadsheet takes text that starts with one of these for a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+#: The start of text that a spreadsheet may take for a formula. East Asian versions take the full-width signs too.
+_FORMULA = re.compile(r" *[\t\r]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
 #: What a fit prints as JSON.
 _FACTS = ("params", "bse", "llf", "aic", "bic", "nobs", "status", "converged", "message")
+
+
+def show(text: str) -> None:
+    """Print lines of text, in which no character can steer the terminal."""
+    click.echo(printable(text, keep="\n"))
 
 
 def emit(table: pd.DataFrame, flags: Flags, document: Mapping[str, object] | None = None) -> None:
@@ -38,9 +46,12 @@ def emit(table: pd.DataFrame, flags: Flags, document: Mapping[str, object] | Non
     if flags["as_json"]:
         click.echo(as_json(table if document is None else document))
     elif flags["as_csv"]:
-        click.echo(as_csv(table), nl=False)
+        # Another program gets a name's own line breaks, inside quotes.
+        keep = "" if sys.stdout.isatty() else "\t\n\r"
+        click.echo(as_csv(_with_text(table, lambda text: printable(text, keep))), nl=False)
     elif not flags["output"]:
-        click.echo(table.to_string(index=False, float_format=lambda value: f"{value:.4f}".removesuffix(".0000")))
+        table = _with_text(table, printable)
+        show(table.to_string(index=False, float_format=lambda value: f"{value:.4f}".removesuffix(".0000")))
 
 
 def emit_estimates(result: FitResult | JointResult, flags: Flags, document: Mapping[str, object]) -> None:
@@ -49,7 +60,7 @@ def emit_estimates(result: FitResult | JointResult, flags: Flags, document: Mapp
         table = pd.concat([result.params.rename("estimate"), result.bse.rename("se"), result.conf_int()], axis=1)
         emit(table.rename_axis("parameter").reset_index(), flags, document)
     else:
-        click.echo(result.summary())
+        show(result.summary())
 
 
 def facts_of(result: FitResult | JointResult) -> dict[str, object]:
@@ -98,14 +109,30 @@ def as_json(value: object) -> str:
     return json.dumps(_plain(value), indent=2, allow_nan=False)
 
 
-def _inert(value: object) -> object:
+def _with_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    """The table with a change made to each heading and each cell that is text."""
+
+    def changed(value: object) -> object:
+        return change(value) if isinstance(value, str) else value
+
+    table = table.rename(columns=changed)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind in "OU":
+            table.isetitem(position, table.iloc[:, position].astype(object).map(changed))
+    return table
+
+
+def _inert(text: str) -> str:
     """Text that could be a formula gets an apostrophe, after which a spreadsheet shows it as it is."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+    return f"'{text}" if _FORMULA.match(text) else text
 
 
 def as_csv(table: pd.DataFrame, separator: str = ",") -> str:
-    safe = table.apply(lambda column: column.map(_inert) if column.dtype.kind == "O" else column)
-    return safe.rename(columns=_inert).to_csv(index=False, sep=separator, lineterminator="\n")
+    """The table as text, in which each name is one cell and none is a formula."""
+    # A cell is quoted only for the line breaks that end a row, so rows end with both kinds at first.
+    pieces = _with_text(table, _inert).to_csv(index=False, sep=separator, lineterminator="\r\n").split('"')
+    pieces[::2] = [unquoted.replace("\r\n", "\n") for unquoted in pieces[::2]]
+    return '"'.join(pieces)
 
 
 def check_target(path: Path) -> None:
@@ -142,6 +169,8 @@ def write(table: pd.DataFrame, path: Path) -> None:
 
 
 def _write_workbook(table: pd.DataFrame, path: Path) -> None:
+    # A workbook is XML, which cannot hold control characters.
+    table = _with_text(table, lambda text: printable(text, keep="\t\n"))
     without_zones = {
         name: column.dt.tz_localize(None)
         for name, column in table.items()

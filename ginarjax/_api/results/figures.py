@@ -9,12 +9,14 @@ from jaxtyping import Float, Shaped
 from ..._analysis import diagnostics
 from ..._analysis.one_step import Steps
 from ..._core.checks import check_whole
+from ..._core.text import printable
 from ..._data.notices import import_extra
 from .summary import title_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
 #: The colours of data, of what a model says, and of guides.
 INK = "#333333"
@@ -34,6 +36,11 @@ def new_figure(
     return figure, axes
 
 
+def write_label(label: "Text", text: object) -> None:
+    """Set a title or the label of an axis to users' text, which is shown as it is and never read as TeX."""
+    label.set(text=printable(text, keep="\n"), parse_math=False, usetex=False)
+
+
 def time_axis(axis: "Axes", index: pd.Index, first: int = 0) -> Shaped[np.ndarray, " time"]:
     """Label the x axis for these times, and return their coordinates. Other labels are numbered from `first`."""
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
@@ -44,7 +51,7 @@ def time_axis(axis: "Axes", index: pd.Index, first: int = 0) -> Shaped[np.ndarra
     if isinstance(index, pd.TimedeltaIndex):
         axis.set_xlabel("days")
         return (index / pd.Timedelta(days=1)).to_numpy()
-    axis.set_xlabel(index.name or "time")
+    write_label(axis.xaxis.label, index.name or "time")
     return index.to_numpy() if index.dtype.kind in "iu" else first + np.arange(len(index))
 
 
@@ -71,7 +78,8 @@ def diagnostic_figure(steps: Steps, lags: int, figure: "Figure | None", size: tu
 
     axes["a"].axhline(0, color=FAINT, linewidth=0.8)
     axes["a"].plot(time_axis(axes["a"], pearson.index), pearson, color=INK, linewidth=0.8)
-    axes["a"].set(ylabel="Pearson residual", title=title_of(steps.fit))
+    axes["a"].set_ylabel("Pearson residual")
+    write_label(axes["a"].set_title(""), title_of(steps.fit))
 
     correlogram(axes["b"], correlations, len(ordered), "Residual ACF")
 
