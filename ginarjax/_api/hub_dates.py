@@ -59,9 +59,9 @@ def schedule(times: pd.Index, steps: int, dated_by: str, wanted: ReferenceDate) 
     else:
         labels = times
     if not isinstance(labels, pd.DatetimeIndex):
-        reference = wanted if wanted is None else _parsed(wanted, labels)
-        return Schedule(times[:-1], labels[:-1], _position(labels[: steps + 1], reference, wanted))
-    reference = None if wanted is None else _parsed(wanted, labels)
+        time = None if wanted is None else _parsed(wanted, labels)
+        return Schedule(times[:-1], labels[:-1], _position(labels[: steps + 1], time, wanted))
+    reference = None if wanted is None else pd.Timestamp(_parsed(wanted, labels))
     clock = calendar.wall_clock(labels)
     step = calendar.step_of(labels) if isinstance(times, pd.DatetimeIndex) else times.freq
     if (clock[1:] - clock[:-1]).min() < _DAY - pd.Timedelta(hours=1):
@@ -88,7 +88,7 @@ def _parsed(wanted: ReferenceDate, times: pd.Index) -> pd.Timestamp | pd.Timedel
         if isinstance(times, pd.TimedeltaIndex):
             return pd.Timedelta(wanted)
         if not isinstance(times, pd.DatetimeIndex):
-            return int(pd.Series([wanted]).astype(float).astype("Int64").iloc[0])
+            return int(str(wanted).removesuffix(".0"))
         date = wanted.end_time.floor("s") if isinstance(wanted, pd.Period) else pd.Timestamp(wanted)
         if date is not pd.NaT:
             return date

@@ -1,7 +1,7 @@
 """A GINAR model for `StatsForecast(models=[...])`."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -49,6 +49,7 @@ class GINAR:
     """
 
     uses_exog = True
+    model_: FitResult | AutoResult
     #: `StatsForecast` sets this on all its models when it is asked for conformal intervals.
     prediction_intervals: object = None
     #: The array that `fit` was given, and not a copy of it, since `forward` places later windows beside it.
@@ -77,7 +78,7 @@ class GINAR:
         self._point = point
         self._options = FitOptions.of(order=order, thinning=thinning, innovation=innovation, **options)
         self._options.check()
-        self._fit = _auto if auto else _fit
+        self._fit: Callable[..., FitResult | AutoResult] = _auto if auto else _fit
         if auto:
             refuse_with_auto(self._options)
 
