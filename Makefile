@@ -10,7 +10,7 @@ ADAPTERS := .venv-adapters
 unexport PYTHONDONTWRITEBYTECODE
 # A quarter of XLA's time to compile goes to malloc. These let it keep what it frees; other C libraries ignore them.
 test-package test-adapters test-all test-versions: export GLIBC_TUNABLES = \
-	glibc.malloc.tcache_count=65535:glibc.malloc.mxfast=0:glibc.malloc.top_pad=67108864:glibc.malloc.hugetlb=1
+	glibc.malloc.tcache_count=1024:glibc.malloc.mxfast=0:glibc.malloc.top_pad=67108864
 
 .PHONY: demo test lint test-package test-adapters test-all test-versions docs outputs oldest-env newest-env benchmark
 

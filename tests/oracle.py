@@ -1,13 +1,24 @@
 """Right answers by SciPy's pmfs and convolution in log space. Nothing here imports the package."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 from scipy.special import gammaln
 
 
+def logsumexp(logs, axis=None, b=1):
+    """SciPy's function, without the checks that make up most of its time on small arrays."""
+    logs = np.asarray(logs)
+    top = np.max(logs, axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.sum(b * np.exp(logs - top), axis)) + np.squeeze(top, axis)
+
+
 def log_convolve(first, second):
-    gap = np.subtract.outer(np.arange(len(first)), np.arange(len(first)))
-    return np.logaddexp.reduce(np.where(gap >= 0, first + second[gap], -np.inf), axis=1)
+    size = len(first)
+    earlier = sliding_window_view(np.append(np.full(size - 1, -np.inf), second[:size]), size)[:, ::-1]
+    return logsumexp(first + earlier, axis=1)
 
 
 def thinned(thinning, alpha, size, k):

@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp
 
 import oracle
+from oracle import logsumexp
 
 
 def geometric(mean, k):
@@ -31,7 +31,8 @@ def _new(process, p, k):
 
 def _skellam(gains, losses, k):
     lost = np.arange(int(10 * (gains + losses) + 200 + abs(k).max()))[:, None]
-    return logsumexp(stats.poisson.logpmf(lost, losses) + stats.poisson.logpmf(k + lost, gains), axis=0)
+    gained = stats.poisson.logpmf(np.arange(k.min(), k.max() + len(lost)), gains)
+    return logsumexp(stats.poisson.logpmf(lost, losses) + gained[k - k.min() + lost], axis=0)
 
 
 def log_prob(process, p, past, x):

@@ -45,6 +45,7 @@ ARGUMENTS = {
     "lag_weights": {"lag_weights": [0.6, 0.4]},
     "at_least": {"at_least": PANEL > 1},
     "at_most": {"at_most": PANEL > 1},
+    "up_to": {"up_to": PANEL + 1},
     'missing="integrate"': {"missing": "integrate"},
     "reporting": {"reporting": 0.5},
 } | {method: {"method": method} for method in METHODS}

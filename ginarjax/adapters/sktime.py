@@ -264,4 +264,7 @@ class GINARForecaster(BaseForecaster):
     @classmethod
     @override
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        return [{"non_counts": "round"}, {"non_counts": "round", "thinning": "poisson", "season": 4, "point": "median"}]
+        return [
+            {"non_counts": "round", "thinning": "poisson"},
+            {"non_counts": "round", "order": 0, "season": 4, "point": "median"},
+        ]

@@ -3,7 +3,7 @@
 import itertools
 import json
 import tracemalloc
-from functools import cache
+from functools import cache, lru_cache
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
+from scipy.linalg import toeplitz
 
 import ginarjax as gj
 from ginarjax import innovations, thinning
@@ -40,8 +41,19 @@ def arrivals(p, t=0):
     return stats.nbinom.pmf(K, 1 / r, 1 / (1 + r * mean)) if (r := p.get("dispersion")) else stats.poisson.pmf(K, mean)
 
 
+@lru_cache(maxsize=16)
+def survival(probability):
+    return stats.binom.pmf(K, K[:, None], probability)
+
+
 def matrix(p, t=0):
-    return stats.binom.pmf(K, K[:, None], p["alpha.L1"]) @ np.where(K[:, None] <= K, arrivals(p, t)[K - K[:, None]], 0)
+    return _matrix(tuple(p.items()), t % 6 if "const" in p else 0)
+
+
+@lru_cache(maxsize=16)
+def _matrix(items, t):
+    p = dict(items)
+    return survival(p["alpha.L1"]) @ np.where(K[:, None] <= K, arrivals(p, t)[K - K[:, None]], 0)
 
 
 def allowed(y, sign):
@@ -50,9 +62,7 @@ def allowed(y, sign):
 
 def forward(p, y, signs, presample="sample"):
     """Each count's term, and each true count's pmf given the counts up to it and given all."""
-    evidence = [
-        stats.binom.pmf(K, K[:, None], p.get("reporting", 1)) @ allowed(*each) for each in zip(y, signs, strict=True)
-    ]
+    evidence = [survival(p.get("reporting", 1)) @ allowed(*each) for each in zip(y, signs, strict=True)]
     state = stats.poisson.pmf(K, p.get("first_mean", np.nanmean(y) / p.get("reporting", 1)))
     state = state @ np.linalg.matrix_power(matrix(p, 1), 200) if presample == "stationary" else state
     terms = []
@@ -72,13 +82,14 @@ def forward(p, y, signs, presample="sample"):
 def pool_terms(p, y, signs, presample="sample"):
     pool = stats.poisson.pmf(K, p.get("first_mean", p["kappa"] * np.nanmean(y) / (1 - p["beta"])))
     terms = []
-    staying, joining = (stats.binom.pmf(K, K[:, None], p[name]) for name in ("beta", "kappa"))
+    staying, joining = (survival(p[name]) for name in ("beta", "kappa"))
     for t, each in enumerate(zip(y, signs, strict=True), 1):
         after = np.zeros(SIZE)
         new = arrivals(p, t)
         for count in np.flatnonzero(allowed(*each)):
-            innovation = count - K[:, None] + K
-            left = pool @ (staying * np.where((innovation >= 0) & (K[:, None] >= K), new[innovation % SIZE], 0))
+            # Entry [i, j] is the probability of the innovation that makes up the count if j of i units stay.
+            completing = toeplitz(np.pad(new[count::-1], (0, SIZE - 1 - count)), np.zeros(SIZE))
+            left = pool @ (staying * completing)
             after += np.convolve(left, joining[count])[:SIZE]
         terms.append(np.log(after.sum()) * (t > 1 or presample != "sample"))
         pool = after / after.sum()
