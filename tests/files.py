@@ -11,7 +11,11 @@ import ginarjax as gj
 from ginarjax._cli import main
 from ginarjax._cli.flags import as_flags
 from ginarjax._data import tidy
+from ginarjax._data.covariates import Covariates
+from ginarjax._data.layouts import as_panel
+from ginarjax._data.matching import LongNames
 from ginarjax._data.read import Options
+from ginarjax._data.times.timing import Timing
 
 INPUTS = Path(__file__).parent / "inputs"
 DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(gj.read).parameters.items()}
@@ -33,9 +37,19 @@ def _read_with(data, reader):
         return reader(path)
 
 
+def panel_of(data, freq=None, **covariates):
+    """The panel that `fit_batch` makes of the data."""
+    return as_panel(data, Covariates(**covariates), Timing(freq), LongNames())
+
+
+def table_of(data, **options):
+    """What `gj.read` makes of a file's text or bytes."""
+    return _read_with(data, lambda path: gj.read(path, **options))
+
+
 def wide(data, **options):
     """A file's text or bytes as a column for each series."""
-    table = _read_with(data, lambda path: gj.read(path, **options))
+    table = table_of(data, **options)
     if "unique_id" not in table:
         return table
     return table.pivot(index="ds", columns="unique_id", values="y")[table["unique_id"].unique()]

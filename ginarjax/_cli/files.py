@@ -44,7 +44,9 @@ FILE = together(
         default="missing",
         help="What a time without a row stands for. Zeros run to the file's last time, or only within each series.",
     ),
-    option("--freq", help="The step between times, such as D, W-MON, Mon-Sat or 1, if it cannot be inferred."),
+    option("--freq", help="The step between times, such as D, W-MON, Mon-Sat or 1. Finer counts are summed into it."),
+    option("--snap-dates", is_flag=True, help="Move a date that is off the calendar to the nearest one on it."),
+    option("--cumulative", is_flag=True, help="The cells are running totals; take their differences."),
     option("--weeks", type=click.Choice(["iso", "mmwr"]), help="Weeks begin on Monday, or on Sunday as the CDC's do."),
     option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
     option(
@@ -55,6 +57,7 @@ FILE = together(
         multiple=True,
         help="Text that stands for a missing count, such as '*'; repeatable. '<5' is otherwise a bound.",
     ),
+    option("--zero", multiple=True, help="Text that stands for a count of 0, such as '-'; repeatable."),
     option("--empty-as-zero", is_flag=True, help="An empty cell is a count of 0."),
     option("--negative-as-missing", is_flag=True, help="A negative count, such as a correction, is missing."),
     option("--signed", is_flag=True, help="The counts take either sign. --process signed implies it."),
@@ -75,8 +78,8 @@ def _covariates(flags: Flags, table: pd.DataFrame | None = None, keys: Iterable[
     return {key: names if table is None else table[[*keys, *names]] for key, names in columns.items() if names}
 
 
-def _timing(flags: Flags) -> dict[str, object]:
-    return {"gaps": flags["gaps"], "freq": None if flags["count_rows"] else flags["freq"]}
+def _timing(reading: Reading, choices: Choices) -> dict[str, object]:
+    return {"gaps": choices.gaps, "freq": tidy.freq_of(reading, choices)}
 
 
 def read(flags: Flags, purpose: Purpose) -> tuple[Reading, Choices]:
@@ -97,9 +100,9 @@ def series(flags: Flags) -> dict[str, Any]:
     """The arguments of `fit` for the one series in FILE."""
     reading, choices = _read_and_describe(flags, "series")
     if reading.is_long or tidy.has_bounds(reading, choices):
-        return {"y": tidy.long(reading, choices), **_covariates(flags), **_timing(flags)}
+        return {"y": tidy.long(reading, choices), **_covariates(flags), **_timing(reading, choices)}
     counts, covariates = tidy.wide(reading, choices)
-    return {"y": counts.iloc[:, 0], **_covariates(flags, covariates), **_timing(flags)}
+    return {"y": counts.iloc[:, 0], **_covariates(flags, covariates), **_timing(reading, choices)}
 
 
 def panel(flags: Flags) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -111,11 +114,12 @@ def as_arguments(flags: Flags, reading: Reading, choices: Choices) -> tuple[pd.D
     """What `panel` returns, for a file that has been read."""
     if not reading.is_long and not tidy.has_bounds(reading, choices):
         counts, covariates = tidy.wide(reading, choices)
-        return counts, _covariates(flags, covariates) | _timing(flags)
+        return counts, _covariates(flags, covariates) | _timing(reading, choices)
     # `fit_batch` fills the gaps itself, but it cannot know the last time of the rows that were left out.
+    timing = _timing(reading, choices)
     if reading.is_long and reading.span is None:
         choices = choices._replace(gaps="missing", freq=None)
-    return tidy.long(reading, choices), _covariates(flags) | _timing(flags)
+    return tidy.long(reading, choices), _covariates(flags) | timing
 
 
 def checked_panel(table: pd.DataFrame, arguments: dict[str, Any]) -> Panel:
@@ -130,7 +134,9 @@ def streamed(flags: Flags) -> tuple[Path, dict[str, Any]] | None:
     That is possible if the flags do no more than name single columns.
     """
     _, style, choices = Options.of(flags)
-    others = choices._replace(column=None, time_column=(), id_column=(), covariates=(), freq=None, gaps="missing")
+    others = choices._replace(
+        column=None, time_column=(), id_column=(), covariates=(), exposure=None, freq=None, gaps="missing"
+    )
     has_single_keys = len(choices.id_column) < 2 and len(choices.time_column) < 2 and not choices.keeps_order
     if not (Path(flags["file"]).is_dir() and has_single_keys and others == Choices() and style == Style()):
         return None
@@ -139,7 +145,7 @@ def streamed(flags: Flags) -> tuple[Path, dict[str, Any]] | None:
     covariates = _covariates(flags)
     if flags["exposure"]:
         covariates["exposure"] = flags["exposure"]
-    return Path(flags["file"]), {**names, **covariates, **_timing(flags)}
+    return Path(flags["file"]), {**names, **covariates, "gaps": choices.gaps, "freq": choices.freq}
 
 
 def _has_column(table: Table, name: Hashable) -> bool:

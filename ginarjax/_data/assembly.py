@@ -1,5 +1,6 @@
 """Checked counts and covariates, laid on their calendar as a `Panel`: one series, a matrix or a long table."""
 
+import contextlib
 import dataclasses
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
@@ -10,11 +11,13 @@ from jaxtyping import Float, Int, Shaped
 
 from .covariates import Columns, Covariates, Levels
 from .matching import LongNames, NeededRows
-from .notices import quoted
+from .notices import held_warnings, quoted
 from .panel import Panel
-from .times import calendar
-from .times.calendar import time_label
-from .times.indexes import as_times, is_timed
+from .times import calendar, periods
+from .times.calendar import TimeError, time_label
+from .times.indexes import as_times, holds_times, is_timed
+from .times.periods import Periods
+from .times.snapping import has_misdated
 from .times.timing import Timing
 from .values import as_counts, as_numbers, first_invalid_count, invalid_counts, to_pandas
 
@@ -29,6 +32,59 @@ def _spread(values: np.ndarray, positions: Int[np.ndarray, " rows"], length: int
     return longer
 
 
+def _summed(
+    groups: Periods,
+    counts: Float[np.ndarray, "rows series"],
+    columns: Columns,
+    table: Float[np.ndarray, "rows columns"],
+) -> tuple[Float[np.ndarray, "groups series"], Float[np.ndarray, "groups columns"]]:
+    """The counts and covariates of each period: covariates are averaged, and exposures are summed like the counts.
+
+    A sum with any lower bound in it is a lower bound, to which an upper bound adds nothing. One with only upper
+    bounds is an upper bound.
+    """
+    combined = groups.mean(table)
+    if columns.offset:
+        j = len(columns.exog) + len(columns.thinning_exog)
+        combined[:, j] = np.logaddexp.reduceat(table[groups.rows, j], groups.starts)
+    if not columns.has_bounds:
+        return groups.counts(counts), combined
+    is_upper = table[:, -1:] < 0
+    has_lower = groups.total(table[:, -1:] > 0) > 0
+    combined[:, -1:] = np.where(has_lower, 1, -np.sign(groups.total(is_upper)))
+    return np.where(has_lower, groups.counts(counts * ~is_upper), groups.counts(counts)), combined
+
+
+def _times_in(index: pd.Index | None, timed: bool) -> pd.Index | None:
+    """The times of an index, or None if it has none. Any notes on them are given when they are placed."""
+    if index is not None and (timed or holds_times(index)):
+        with held_warnings(), contextlib.suppress(ValueError):
+            return index if timed else as_times(index)
+    return None
+
+
+def _by_period(
+    counts: Shaped[np.ndarray, "series time"],
+    ids: pd.Index,
+    rows: NeededRows,
+    covariates: Covariates,
+    groups: Periods,
+    levels: Levels,
+) -> Panel:
+    """The panel of series that share their `rows`, summed into these periods."""
+    columns, table = (
+        covariates.table(rows, levels=levels) if covariates.given() else (Columns(), np.zeros((rows.given, 0)))
+    )
+    sums, table = _summed(groups, counts.T, columns, table)
+    times, positions = groups.timing.place(groups.times, timed=True)
+    if positions is not None:
+        sums = _spread(sums, positions, len(times), groups.timing.filler)
+        table = _spread(table, positions, len(times), np.nan)
+    with np.errstate(over="ignore"):
+        panel = Panel.of_matrix(sums.T, ids, times, columns, table)
+    return dataclasses.replace(panel, problems=_problems_in(sums.T, times), dated_by=groups.dated_by)
+
+
 def _on_one_calendar(
     counts: Shaped[np.ndarray, "series time"],
     ids: pd.Index,
@@ -40,7 +96,16 @@ def _on_one_calendar(
 ) -> Panel:
     """The panel of counts that are checked already, and that share their `index` and their covariates."""
     given = counts.shape[1]
-    times, positions = timing.place(pd.RangeIndex(given) if index is None else index, timed)
+    own = None if timing.freq is None else _times_in(index, timed)
+    groups = periods.of_rows(own, None, timing) if own is not None and own.is_unique else None
+    if groups is not None:
+        return _by_period(counts, ids, NeededRows(given, None, index, own, timed=True), covariates, groups, levels)
+    try:
+        times, positions = timing.place(pd.RangeIndex(given) if index is None else index, timed)
+    except TimeError as error:
+        if not has_misdated(_times_in(index, timed), timing.freq):
+            raise
+        raise TimeError(f"{error}; gj.read moves it onto the calendar with snap_dates=True", error.row) from None
     columns = Columns()
     table = None
     if covariates.given():
@@ -51,7 +116,10 @@ def _on_one_calendar(
     with np.errstate(over="ignore"):
         if positions is not None:
             counts = _spread(counts.T.astype(np.float32), positions, len(times), timing.filler).T
-        return Panel.of_matrix(counts, ids, times, columns, table)
+        panel = Panel.of_matrix(counts, ids, times, columns, table)
+    if index is None or not len(index):
+        return panel
+    return dataclasses.replace(panel, dated_by=periods.dated_by(index.name, index[0], times))
 
 
 def _single_id(name: Hashable) -> pd.Index:
@@ -78,6 +146,8 @@ def one_series(
     ids = _single_id(getattr(series, "name", None) if name is None else name)
     panel = _on_one_calendar(counts[None], ids, index, covariates, timing, timed, levels)
     timing.check()
+    if panel.problems:
+        raise ValueError(panel.problems[0])
     return panel
 
 
@@ -118,7 +188,8 @@ def matrix_panel(
     if counts.shape[1] > calendar.LONGEST_SERIES:
         raise ValueError(f"the series have {counts.shape[1]:,} points; the limit is {calendar.LONGEST_SERIES:,}")
     problems = _problems_in(counts, index)
-    return dataclasses.replace(_on_one_calendar(counts, ids, index, covariates, timing, timed), problems=problems)
+    panel = _on_one_calendar(counts, ids, index, covariates, timing, timed)
+    return dataclasses.replace(panel, problems=panel.problems | problems)
 
 
 def plain_panel(members: Sequence[object], ids: pd.Index) -> Panel | None:
@@ -265,13 +336,38 @@ def _on_own_calendar(rows: _LongRows, i: int, timing: Timing) -> Panel:
     return panel if panel.problems else dataclasses.replace(panel, columns=rows.columns)
 
 
+def _rows_by_period(rows: _LongRows, groups: Periods) -> tuple[_LongRows, dict[int, str]]:
+    """A row for each series and period, and the problems of the series whose own rows cannot be summed."""
+    counts = pd.to_numeric(rows.target, errors="coerce").to_numpy(float, na_value=np.nan)[rows.order]
+    is_faulty = invalid_counts(counts) | (np.isnan(counts) & rows.target.notna().to_numpy()[rows.order])
+    is_faulty[groups.repeats] = True
+    problems = {}
+    with held_warnings():
+        for i in np.unique(rows.member[is_faulty]).tolist():
+            problems[i] = _on_own_calendar(rows, i, Timing()).problems[0]
+    counts = np.where(is_faulty, np.nan, counts)
+    sums, table = _summed(groups, counts[:, None], rows.columns, rows.covariates[rows.order])
+    edges = np.searchsorted(groups.member, np.arange(len(rows.ids) + 1))
+    order = np.arange(len(sums))
+    return _LongRows(
+        rows.ids, groups.member, groups.times, pd.Series(sums[:, 0]), order, rows.columns, table, edges
+    ), problems
+
+
 def long_panel(table: pd.DataFrame, covariates: Covariates, timing: Timing, names: LongNames) -> Panel:
     """The panel of a table with a row for each series and time."""
     rows = _sorted_rows(table, covariates, names)
+    dated_by = periods.dated_by(names.time_col, table[names.time_col].iloc[0], rows.times)
+    problems: dict[int, str] = {}
+    if (groups := periods.of_rows(rows.times, rows.member, timing)) is not None:
+        rows, problems = _rows_by_period(rows, groups)
+        timing = groups.timing
+        dated_by = groups.dated_by
     if timing.gaps == "zero" and timing.until is None:
         timing = timing._replace(until=rows.times.max())
     together, left_out = _on_common_calendar(rows, timing)
     panel = Panel.concatenate([together, *(_on_own_calendar(rows, i, timing) for i in left_out)])
     place = np.arange(len(rows.ids))
     place[left_out] = len(rows.ids) + np.arange(len(left_out))
-    return dataclasses.replace(panel.select(place), ids=rows.ids)
+    panel = panel.select(place)
+    return dataclasses.replace(panel, ids=rows.ids, problems=panel.problems | problems, dated_by=dated_by)

@@ -9,7 +9,7 @@ from .assembly import named_columns, require_columns
 from .covariates import MASKS, Covariates
 from .matching import LongNames
 from .notices import warn
-from .reader.reading import COVARIATES_ATTR, SERIES_ATTR, read_table
+from .reader.reading import COVARIATES_ATTR, DATED_BY_ATTR, SERIES_ATTR, read_table
 from .reader.roles import Choices, Purpose
 from .table import FrameTable, Table
 from .times.indexes import holds_times
@@ -120,4 +120,5 @@ def _by_roles(
     if by_row and (reading.is_long or not reading.is_timed):
         counts = counts.set_axis(frame.index)
     tables = {argument: reading.covariates[columns].set_axis(counts.index) for argument, columns in named.items()}
+    counts.attrs[DATED_BY_ATTR] = reading.dated_by
     return Frame(counts, covariates._replace(**tables), reading.is_long, reading.is_timed)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._core.checks import check_choice, check_whole, plain_numbers
-from . import tidy
+from . import arithmetic, tidy
 from .dataframes import as_table
 from .files import loading
 from .files.loading import Dialect
-from .files.numbers import Style, bound_in
+from .files.numbers import DASHES, Style, bound_in, is_suppressed, range_in
 from .notices import warn
 from .reader.reading import COVARIATES_ATTR, Reading, read_table
 from .reader.roles import Choices, Purpose, RoleFinder
@@ -42,11 +42,12 @@ def _conditions(where: object) -> tuple[tuple[Hashable, object], ...]:
     return tuple((name.strip() if isinstance(name, str) else name, value) for name, value in pairs)
 
 
-def _holds_bounds(frame: pd.DataFrame) -> bool:
-    """Whether a column of text has numbers, and cells such as "<5" among them."""
+def _holds_signs(frame: pd.DataFrame) -> bool:
+    """Whether a column of text has numbers, and cells such as "<5", "1-4" or "-" among them."""
     for _, column in frame.select_dtypes(["object", "string"]).items():
         texts = column.dropna().astype(str).unique()
-        if any(bound_in(text)[1] for text in texts[:10_000]) and any(map(str.isdecimal, texts)):
+        signs = [text for text in texts[:10_000] if text in DASHES or bound_in(text)[1]]
+        if signs and all(is_suppressed(text) for text in signs if range_in(text)) and any(map(str.isdecimal, texts)):
             return True
     return False
 
@@ -68,7 +69,10 @@ class Options(NamedTuple):
         for name in ("skip_lines", "skip_footer"):
             check_whole(name, given[name], 0)
         given |= {name: _several(given[name]) for name in ("time_column", "id_column")}
-        given |= {"where": _conditions(given["where"]), "missing": tuple(map(str, _several(given["missing"])))}
+        given |= {name: tuple(map(str, _several(given[name]))) for name in ("missing", "zero")}
+        if both := [text for text in given["zero"] if text in given["missing"]]:
+            raise ValueError(f"{both[0]!r} is named both as missing and as zero")
+        given["where"] = _conditions(given["where"])
         given["covariates"] = (*_several(given["exog"]), *_several(given["exposure"]))
         style = Style(*(given[name] for name in Style._fields if name != "delimiter"))
         return cls(
@@ -87,7 +91,7 @@ class Options(NamedTuple):
         if not frame.size:
             raise ValueError("the table has no rows")
         frame = pd.DataFrame(frame)
-        if self.style == Style() and not _holds_bounds(frame):
+        if self.style == Style() and not _holds_signs(frame):
             return as_table(frame)
         return loading.of_frame(frame, self.style), []
 
@@ -101,7 +105,7 @@ class Options(NamedTuple):
 
     def read(self, source: object, purpose: Purpose) -> Reading:
         table, keys = self.table(source, purpose)
-        return read_table(table, self.choices, purpose, keys)
+        return arithmetic.worked_out(read_table(table, self.choices, purpose, keys), self.choices)
 
 
 @plain_numbers
@@ -134,6 +138,9 @@ def read(
     header: bool | None = None,
     skip_lines: int = 0,
     skip_footer: int = 0,
+    zero: str | Iterable[str] | None = None,
+    cumulative: bool = False,
+    snap_dates: bool = False,
 ) -> pd.DataFrame:
     """Read counts as the commands do, into a table that `fit`, `fit_batch` and `select` take.
 
@@ -150,12 +157,13 @@ def read(
         weeks: `"iso"`, or `"mmwr"` for the CDC's weeks, which begin on Sunday.
         day_first: whether 01/02/2024 is the first of February.
         count_rows: each row is one case, and the cases of each time are to be counted.
-        freq: the step between times, such as `"D"`, `"W"` or `"Mon-Sat"`; with `count_rows`, what to count by.
+        freq: the step between times, such as `"D"`, `"W"` or `"Mon-Sat"`. Finer counts are summed into
+            such periods, and with `count_rows` the cases are counted by them.
         gaps: a time without a row is `"missing"`; `"zero"`, up to the table's last time; or `"zero_within"`, up
             to each series' own last row.
         duplicates: `"sum"` adds up the rows of one time.
-        missing: further texts that stand for a missing count, such as `"*"`. A cell like `<5` or `>=100` is a
-            bound, unless it is named here.
+        missing: further texts that stand for a missing count, such as `"*"`. A cell like `<5`, `>=100` or
+            `1-4` is a bound, unless it is named here.
         empty_as_zero: an empty cell is a count of 0.
         negative_as_missing: a negative count, such as a correction, is missing.
         signed: the counts take either sign, as they may for `process="signed"`.
@@ -167,12 +175,16 @@ def read(
         header: whether the first line names the columns.
         skip_lines: lines to ignore at the top.
         skip_footer: rows to ignore at the bottom.
+        zero: texts that stand for a count of 0, such as `"-"`.
+        cumulative: the cells are running totals, and their differences are the counts. The first is missing.
+        snap_dates: move each date that is off the calendar to the nearest one on it.
 
     Returns:
         A column for each series, indexed by time. If the file has a row for each series and time, or if you name
         covariates, the table is long instead: `unique_id`, `ds`, `y` and the covariates. So it is if some counts are
-        bounds, which the columns `at_least` and `at_most` then mark. Its `attrs["description"]`
-        says how the file was read. Among several series, a faulty cell stays as text and fails only its own series.
+        bounds, which the columns `at_least` and `at_most` then mark; `y` is the low end of a range, and
+        `up_to` its high end. Its `attrs["description"]` says how the file was read. Among several series, a
+        faulty cell stays as text and fails only its own series.
 
     Raises:
         ValueError: if the file can be read in more than one way, has a fault or is past a limit. The message

@@ -75,6 +75,8 @@ class Table(abc.ABC):
     is_typed: bool
     #: Whether any of the `counts` that were asked for is a bound, such as "<5".
     has_bounds = False
+    #: Set once the totals have shown that a dash among the `counts` stands for 0.
+    dashes_are_zeros = False
     #: The lines without content between the first row and the last.
     blank_lines: Int[np.ndarray, " blank"] = np.zeros(0, int)
 
@@ -100,8 +102,25 @@ class Table(abc.ABC):
         return listed([self.names[j] for j in columns])
 
     def of_bounds(self) -> "Table":
-        """The table whose `counts` are 1 for a lower bound, 2 for an upper one, and otherwise 0."""
+        """The table whose `counts` are the marks that say what kind of bound each count is."""
         raise NotImplementedError
+
+    @property
+    def has_dashes(self) -> bool:
+        """Whether any cell is a dash, which may stand for 0 or for a missing count."""
+        return False
+
+    def dashes(self, columns: Sequence[int]) -> Bool[np.ndarray, "rows columns"]:
+        """Which cells of these columns are such dashes."""
+        return np.zeros((len(self), len(columns)), bool)
+
+    def is_blank(self, j: int) -> bool:
+        """Whether no cell of a column holds, or may stand for, a count."""
+        return not self.column(j).sample and not any(self.column(j).texts)
+
+    def exact_counts(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
+        """These columns as numbers, unchecked, with NaN for a bound and for any other text."""
+        return np.column_stack([self.column(j).numbers[self.column(j).codes] for j in columns])
 
     def find(self, wanted: Hashable, option: str) -> int:
         """The position of the column that `option` asks for, by its name or by its position counted from 1."""
@@ -135,10 +154,11 @@ class Table(abc.ABC):
         """The table with only these rows."""
 
     @abc.abstractmethod
-    def counts(self, columns: Sequence[int], strict: bool, in_rows: bool = False) -> pd.DataFrame:
+    def counts(self, columns: Sequence[int], strict: bool, in_rows: bool = False, parts: bool = False) -> pd.DataFrame:
         """These columns as an unlabelled frame with a column for each series, transposed if the series are `in_rows`.
 
-        Unless `strict`, a faulty cell fails only its own series.
+        Unless `strict`, a faulty cell fails only its own series. `parts` are yet to be added or subtracted, so they
+        may be any whole numbers.
         """
 
     @abc.abstractmethod
@@ -184,7 +204,7 @@ class FrameTable(Table):
     def take(self, rows: Int[np.ndarray, " some"]) -> "FrameTable":
         return FrameTable(self._frame.iloc[rows].infer_objects(), self.lines[rows])
 
-    def counts(self, columns: Sequence[int], strict: bool, in_rows: bool = False) -> pd.DataFrame:
+    def counts(self, columns: Sequence[int], strict: bool, in_rows: bool = False, parts: bool = False) -> pd.DataFrame:
         block = self._frame.iloc[:, list(columns)]
         block = block.T.infer_objects() if in_rows else block
         return block.set_axis(range(len(block))).set_axis(range(block.shape[1]), axis=1)

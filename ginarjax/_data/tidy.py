@@ -8,27 +8,41 @@ import pandas as pd
 from . import words
 from .assembly import long_panel
 from .covariates import Covariates
+from .files.numbers import AT_LEAST, AT_MOST
 from .matching import LongNames
 from .notices import counted, held_warnings, warn
 from .panel import flat_positions
-from .reader.reading import LONG_COLUMNS, SERIES_ATTR, Reading
+from .reader.reading import DATED_BY_ATTR, LONG_COLUMNS, SERIES_ATTR, Reading
 from .reader.roles import Choices, are_scattered, cases_or_counts, is_serial
 from .times import calendar
-from .times.calendar import TimeError, time_label
+from .times.calendar import Freq, TimeError, time_label
+from .times.snapping import has_misdated
 from .times.timing import Timing
 
 _YES = ("1", "true", "yes", "y", "x")
 _NO = ("0", "false", "no", "n", "")
 
 
+def freq_of(reading: Reading, choices: Choices) -> Freq | None:
+    """The step of the reading's counts, if the user gave one."""
+    return None if choices.count_rows else reading.step or choices.freq
+
+
+def _dated(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """The frame, marked with which end of its period each date is, if that is known."""
+    if reading.dated_by:
+        frame.attrs[DATED_BY_ATTR] = reading.dated_by
+    return frame
+
+
 def _timing(reading: Reading, choices: Choices) -> Timing:
     """The timing of a reading. Rows that were picked from a table keep its step and its last time."""
-    timing = Timing(None if choices.count_rows else choices.freq, choices.gaps)
+    timing = Timing(freq_of(reading, choices), choices.gaps)
     span = reading.span
     if span is None or choices.count_rows:
         return timing
     with contextlib.suppress(TimeError):
-        all_times = calendar.regular(span, choices.freq)
+        all_times = calendar.regular(span, timing.freq)
         step = (
             calendar.step_of(all_times) if isinstance(all_times, pd.DatetimeIndex) else getattr(all_times, "step", None)
         )
@@ -60,6 +74,8 @@ def _calendar_advice(reading: Reading, choices: Choices) -> str:
     """The advice for times that fit no calendar."""
     names = [reading.table.names[j] for j in reading.roles.counts]
     times = reading.counts.index
+    if not choices.snap_dates and has_misdated(times, choices.freq):
+        return "correct the date, or move it to the nearest on the calendar with snap_dates=True"
     if choices.freq is not None:
         return (
             "give the right step with freq=..., or leave such rows out with where=..., as for days when a shop is shut"
@@ -93,7 +109,7 @@ def wide(reading: Reading, choices: Choices) -> list[pd.DataFrame]:
     """The counts and the covariates on a regular calendar, or on their positions if the table has no times."""
     counts, covariates = _on_calendar(reading, choices) if reading.is_timed else _in_file_order(reading, choices)
     counts.attrs[SERIES_ATTR] = counts.shape[1]
-    return [counts, covariates]
+    return [_dated(counts, reading), covariates]
 
 
 def _on_calendar(reading: Reading, choices: Choices) -> list[pd.DataFrame]:
@@ -117,7 +133,7 @@ def has_bounds(reading: Reading, choices: Choices) -> bool:
     return reading.bounds is not None or choices.sold_out is not None
 
 
-def _sold_out(column: pd.Series) -> pd.Series:
+def as_sold_out(column: pd.Series) -> pd.Series:
     """A column of yes and no, in any of their spellings, as booleans."""
     texts = column.astype(object).where(column.notna(), "").map(lambda value: str(value).lower().removesuffix(".0"))
     if (odd := ~texts.isin([*_YES, *_NO])).any():
@@ -128,20 +144,24 @@ def _sold_out(column: pd.Series) -> pd.Series:
 
 
 def long(reading: Reading, choices: Choices) -> pd.DataFrame:
-    """The `LONG_COLUMNS`, the covariates, and `at_least` and `at_most` if some counts are bounds."""
+    """The `LONG_COLUMNS`, the covariates, `at_least` and `at_most` if there are bounds, and `up_to` for ranges."""
     table = _long_without_bounds(reading, choices)
     if not has_bounds(reading, choices):
-        return table
+        return _dated(table, reading)
     with held_warnings():
         marks = (
             pd.Series(0, table.index) if reading.bounds is None else _long_without_bounds(reading.bounds, choices)["y"]
         )
-    sold_out = choices.sold_out is not None and _sold_out(table.pop(reading.covariates.columns[-1]))
-    if (both := (marks == 2) & sold_out).any():
+    marks = pd.to_numeric(marks, errors="coerce")
+    sold_out = choices.sold_out is not None and as_sold_out(table.pop(reading.covariates.columns[-1]))
+    if (both := (marks >= AT_MOST) & sold_out).any():
         raise ValueError(
             f"the count at {time_label(table['ds'][both].iloc[0])} is an upper bound, and yet marked as sold out"
         )
-    return table.assign(at_least=(marks == 1) | sold_out, at_most=marks == 2)
+    table = table.assign(at_least=(marks == AT_LEAST) | sold_out, at_most=marks == AT_MOST)
+    if (is_range := marks > AT_MOST).any():
+        table["up_to"] = (table["y"].where(is_range).astype(float) + marks - AT_MOST).astype(float)
+    return _dated(table, reading)
 
 
 def _long_without_bounds(reading: Reading, choices: Choices) -> pd.DataFrame:

@@ -38,6 +38,12 @@ _TOTAL = re.compile(
     r"overall|all|ensemble|average|mean)\b.{0,30}|.{0,30}\b(total|gesamt):?|[Σ∑]",
     re.IGNORECASE,
 )
+_SIDES = {
+    "start": re.compile(
+        r"\b(week|wochen|period|month)?(start(s|ing|ed)?|begin(s|n|ning)?|commencing)(date)?\b|^w [cb]$|^week of$"
+    ),
+    "end": re.compile(r"\b((week|period|month)?(ends|ending|ended)|(period|month)?end|(week)?enddate)\b|^w e$"),
+}
 _MONTHS = (
     "jan|januar[iy]?|janv|janvier|ene|enero|gen|gennaio|janeiro",
     "feb|februar[iy]?|fevr?|fevrier|febrero|febbraio|fevereiro",
@@ -90,6 +96,19 @@ def names_labels(name: Hashable) -> bool:
 def names_counts(name: Hashable) -> bool:
     """Whether the name is that of a column of counts, such as "cases"."""
     return any(map(_COUNTS.fullmatch, tokens(name)))
+
+
+def names_dates(name: Hashable) -> bool:
+    """Whether the name says that a column holds dates or times, as "Visit date" and "week ending" do."""
+    dated = {"date", "datum", "fecha", "time", "datetime", "timestamp", "zeit", "unix", "epoch"} & {*tokens(name)}
+    return bool(dated or side_of_period(name)) and not names_counts(name)
+
+
+def side_of_period(name: Hashable) -> str:
+    """Which end of their periods the dates under a heading such as "week ended" are: "start", "end" or nothing."""
+    text = " ".join(tokens(name))
+    sides = [side for side, pattern in _SIDES.items() if pattern.search(text)]
+    return sides[0] if len(sides) == 1 else ""
 
 
 def names_clock(name: Hashable) -> bool:

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from files import wide
+from files import panel_of, table_of, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DAY = [
@@ -130,3 +130,6 @@ def test_the_same_panel_or_a_refusal(case):
     assert list(parsed.index) == list(case.panel.index)
     np.testing.assert_array_equal(parsed, case.panel)
     assert parsed.shape[1] == 1 or list(parsed) == list(case.panel)
+    fitted = panel_of(table_of(case.data, **case.options))
+    assert not fitted.problems
+    np.testing.assert_array_equal(fitted.padded()[0].T, case.panel)

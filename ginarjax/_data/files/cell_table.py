@@ -5,15 +5,17 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from ..notices import counted, warn
+from ..notices import counted, held_warnings, warn
 from ..table import Table, sample_rows
 from ..values import describe_invalid_count, invalid_counts
 from .heading import Body
-from .numbers import Style, bound_in, describe_fault, looks_numeric
+from .numbers import DASHES, Style, bound_in, describe_fault, is_suppressed, looks_numeric, range_in
 
 _CELLS_AT_ONCE = 2**20
+#: Where counts as small as this appear and 0 never does, a dash is as likely to be 0 as to be missing.
+_NEAR_ZERO = 5
 _NEGATIVE_ADVICE = (
     "if it corrects earlier counts, take it from those and put 0 in its place, or treat such counts as missing with "
     "negative_as_missing=True. If the counts take either sign, read them with signed=True for process='signed'"
@@ -74,7 +76,15 @@ class CellTable(Table):
 
     @cached_property
     def numeric(self) -> Bool[np.ndarray, " columns"]:
-        return self._in_sample(lambda text: looks_numeric(bound_in(text.lstrip("<>≤≥ "))[0])) > 0.3 * self._present
+        def is_number(text: str) -> bool:
+            return text in self._style.zero or (not range_in(text) and looks_numeric(bound_in(text.lstrip("<>≤≥ "))[0]))
+
+        numbers = self._in_sample(is_number)
+        if self._in_sample(is_suppressed).any():
+            # Ranges are counts if only the smallest are written so. Age groups have larger ranges too.
+            suppressed = self._in_sample(is_suppressed)
+            numbers += suppressed * (numbers > 0) * (suppressed == self._in_sample(lambda text: bool(range_in(text))))
+        return numbers > 0.3 * self._present
 
     @cached_property
     def empty(self) -> Bool[np.ndarray, " columns"]:
@@ -110,7 +120,56 @@ class CellTable(Table):
         values[used], unreadable[used] = self._style.parse(self._texts[used].tolist(), counts, place)
         return values, unreadable, seen
 
-    def _apply_style(self, values: np.ndarray, seen: np.ndarray, columns: Sequence[int]) -> None:
+    @cached_property
+    def _is_dash(self) -> Bool[np.ndarray, " texts"]:
+        """Which texts are dashes whose meaning the user has not given."""
+        unsettled = set(DASHES) - {*self._style.missing, *self._style.zero}
+        return pd.Index(self._texts, dtype=object).isin(unsettled)
+
+    @property
+    def has_dashes(self) -> bool:
+        return bool(self._is_dash.any())
+
+    def dashes(self, columns: Sequence[int]) -> Bool[np.ndarray, "rows columns"]:
+        return _looked_up(self._is_dash, self._block(columns))
+
+    def is_blank(self, j: int) -> bool:
+        if not self.empty[j] or self.dashes([j]).any():
+            return False
+        return not self._style.empty_as_zero and all(map(self._style.is_missing, self.column(j).texts))
+
+    def exact_counts(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
+        with held_warnings():
+            values, _, seen = self._parsed(columns, counts=True)
+        return _looked_up(np.where(self._bound_marks(values, seen) == 0, values, np.nan), self._block(columns))
+
+    def _bound_marks(self, values: np.ndarray, seen: np.ndarray) -> Float[np.ndarray, " texts"]:
+        """The mark of each text that is seen as a count."""
+        marks = np.zeros(len(values))
+        used = np.flatnonzero(seen * ~np.isnan(values))
+        marks[used] = [0 if text in self._style.zero else bound_in(text)[1] for text in self._texts[used]]
+        return marks
+
+    def _settle_dashes(self, values: np.ndarray, seen: np.ndarray, columns: Sequence[int]) -> None:
+        """Sets the `values` of dashes to 0 if totals have shown that, and asks if they could well be either."""
+        if not (dashes := self._is_dash & (seen > 0)).any():
+            return
+        place, code = self._first(columns, dashes)
+        dash = self._texts[code]
+        if self.dashes_are_zeros:
+            warn(
+                f"{dash!r} is read as 0, since the totals then add up; if it is a missing count, pass missing={dash!r}"
+            )
+            values[dashes] = 0
+        elif 0 < np.nanmin(np.abs(values), initial=np.inf) <= _NEAR_ZERO:
+            raise ValueError(
+                f"{place}: {dash!r} may be a count of 0, since no cell says 0, or a missing count; pass zero={dash!r} "
+                f"or missing={dash!r}"
+            )
+        else:
+            warn(f"{dash!r} is taken as a missing count, first at {place}; if it stands for 0, pass zero={dash!r}")
+
+    def _apply_style(self, values: np.ndarray, seen: np.ndarray, columns: Sequence[int], parts: bool) -> None:
         """Sets the `values` of empty cells and negative counts as the user chose."""
         if self._style.empty_as_zero:
             values[0] = 0
@@ -119,7 +178,10 @@ class CellTable(Table):
                 f"{counted(seen[0], 'empty cell')} taken as missing, although no count is 0; if zeros were left "
                 "empty, as SurvStat leaves them, pass empty_as_zero=True"
             )
-        if self._style.negative_as_missing and (negative := values < 0).any():
+        if parts and (negative := values < 0).any():
+            first = self._first(columns, negative)[0]
+            warn(f"{counted(seen[negative].sum(), 'negative value')} counted with the others, the first at {first}")
+        elif self._style.negative_as_missing and (negative := values < 0).any():
             first = self._first(columns, negative)[0]
             warn(f"{counted(seen[negative].sum(), 'negative count')} taken as missing, the first at {first}")
             values[negative] = np.nan
@@ -140,20 +202,21 @@ class CellTable(Table):
             raise ValueError(f"{place}: {fault}")
         warn(f"a series with a faulty cell cannot be fitted. The first is at {place}: {fault}")
 
-    def counts(self, columns: Sequence[int], strict: bool, in_rows: bool = False) -> pd.DataFrame:
+    def counts(self, columns: Sequence[int], strict: bool, in_rows: bool = False, parts: bool = False) -> pd.DataFrame:
         if not columns:
             return pd.DataFrame(index=range(len(self)))
         values, unreadable, seen = self._parsed(columns, counts=True)
-        self._apply_style(values, seen, columns)
-        self._report_fault(values, unreadable, columns, strict)
-        signs = np.zeros(len(values))
-        used = np.flatnonzero(seen * ~np.isnan(values))
-        signs[used] = [bound_in(text)[1] for text in self._texts[used]]
-        self.has_bounds = bool(signs.any())
+        self._settle_dashes(values, seen, columns)
+        self._apply_style(values, seen, columns, parts)
+        self._report_fault(
+            np.where(values == np.round(values), 0, values) if parts else values, unreadable, columns, strict
+        )
+        marks = self._bound_marks(values, seen)
+        self.has_bounds = bool(marks.any())
         block = self._block(columns)
         if self._marks:
-            # A sign of -1 becomes 2, and a missing count stays missing.
-            values = signs % 3 + 0 * values
+            # A missing count stays missing.
+            values = marks + 0 * values
         numbers = _looked_up(values, block)
         frame = pd.DataFrame(numbers.T if in_rows else numbers, copy=False)
         if not unreadable.any():

@@ -1,5 +1,6 @@
 """Where the data of a file begins and ends: its title, header, units and footnotes."""
 
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from ..notices import listed, warn
 from ..times.indexes import FIRST_YEAR, LAST_YEAR
 from ..times.parts import part_value
 from ..times.spellings import COMPACT_DATE, looks_dated
+from ..words import is_total, unit_of
 from .grid import Grid
 from .numbers import MISSING, looks_numeric
 
@@ -133,6 +135,21 @@ def _under_their_years(header: list[str], above: list[str]) -> list[str] | None:
     return None
 
 
+def _is_second_header(row: list[str], above: list[str], below: list[list[str]]) -> bool:
+    """Whether a row gives the times of the header above it once more, as dates or as numbered weeks or months."""
+    if not below or any(map(_has_dates, below[-3:])):
+        return False
+    if _has_dates(row):
+        return True
+    return _has_dates(above) and unit_of(row[0]) is not None and _is_row_of_times(row, below)
+
+
+def _under_their_groups(header: list[str], above: list[str]) -> list[str]:
+    """The header with the names from the row above joined in, each of which holds until the next."""
+    groups = itertools.accumulate(above, lambda last, cell: cell or last)
+    return [" / ".join(filter(None, pair)) for pair in zip(groups, header, strict=True)]
+
+
 def _header(content: Grid, has_header: bool | None) -> tuple[list[str], int]:
     """The columns' names, and the first row of data. `has_header` is what the user said, if anything."""
     width = content.codes.shape[1]
@@ -148,11 +165,19 @@ def _header(content: Grid, has_header: bool | None) -> tuple[list[str], int]:
         header -= 1
     for row in range(header, first):
         warn(f"line {content.lines[row]} is skipped as a line of units")
-    if header > 1:
-        warn(f"line {content.lines[header - 1]} is taken as the header, and the text above it as a title")
+    top = header
+    if header and first < len(sample) and _is_second_header(sample[first], sample[header - 1], sample[first + 1 :]):
+        first += 1
+        header, other = (first, header) if _has_dates(sample[first - 1]) else (header, first)
+        warn(f"line {content.lines[other - 1]} is skipped as a second header, in favour of the dates")
+    names = content.rows(header - 1, 1)[0] if header else [""] * width
+    if header > 1 and len({*filter(None, names)}) < sum(map(bool, names)) and sum(map(bool, sample[header - 2])) > 1:
+        warn(f"lines {content.lines[header - 2]} and {content.lines[header - 1]} are taken together as the header")
+        return _under_their_groups(names, content.rows(header - 2, 1)[0]), first
+    if top > 1:
+        warn(f"line {content.lines[top - 1]} is taken as the header, and the text above it as a title")
     if first == 0 and width > 1:
         warn("the file seems to have no header; if its first line is one, pass header=True")
-    names = content.rows(header - 1, 1)[0] if header else [""] * width
     # A pivot table names its rows in the corner above the header, and its columns beside that.
     if header > 1 and not names[0] and sum(map(bool, sample[header - 2])) == 2 and all(sample[header - 2][:2]):
         names[0] = sample[header - 2][0]
@@ -165,18 +190,24 @@ def _is_an_empty_series(body: Grid) -> bool:
     name = body.texts[body.codes[-1, j]]
     above = body.texts[body.codes[-20:-1, j]]
     like_them = len(above) and all(map(_is_word, above)) and len(name) <= 2 * max(map(len, above)) + 10
+    like_them = like_them and not (len(above) > 1 and is_total(above[-1]))
     return bool(like_them and body.lines[-1] == body.lines[-2] + 1 and not _FOOTNOTE.search(name))
 
 
 def _without_footnotes(body: Grid, names: list[str]) -> Grid:
     """The rows without any last ones that hold a single cell of words."""
     across = sum(bool(re.search(r"\d", name)) for name in names[:_SAMPLE_COLUMNS]) >= 3
-    while body.codes.shape[1] > 1 and len(body.codes) and np.count_nonzero(body.codes[-1]) == 1:
-        if _is_value(body.texts[body.codes[-1].max()]) or (across and _is_an_empty_series(body)):
+    end = len(body.codes)
+    while body.codes.shape[1] > 1 and end and np.count_nonzero(body.codes[end - 1]) == 1:
+        if _is_value(body.texts[body.codes[end - 1].max()]):
             break
-        warn(f"line {body.lines[-1]} is taken as a footnote")
-        body = body.take(slice(-1))
-    return body
+        end -= 1
+    # Series without counts may come first, but all that follows a footnote is footnotes.
+    while across and 0 < end < len(body.codes) and _is_an_empty_series(body.take(slice(end + 1))):
+        end += 1
+    for line in body.lines[end:]:
+        warn(f"line {line} is taken as a footnote")
+    return body.take(slice(end))
 
 
 def body_of(cells: Grid, header: bool | None, skip_footer: int) -> Body:

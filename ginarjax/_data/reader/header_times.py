@@ -78,6 +78,11 @@ def _as_date(name: Hashable) -> Hashable:
     return text if spellings.looks_dated(text) else None
 
 
+def is_unknown(name: Hashable) -> bool:
+    """Whether a name is like 2019W99, for the counts whose week is not known."""
+    return isinstance(name, str) and name.endswith("99") and not name.isdecimal() and spellings.is_unknown_week(name)
+
+
 def _run_on(numbers: Sequence[int], share: float = 0.7) -> bool:
     """Whether numbers all rise or all fall, and mostly by 1."""
     changes = np.diff(numbers)
@@ -133,6 +138,7 @@ def _numbered(table: Table, among: Sequence[int]) -> Header | None:
 
 def find(table: Table, free: Sequence[int]) -> Header | None:
     """The columns whose names could be times."""
+    free = [j for j in free if not is_unknown(table.names[j])]
     among = [j for j in free if table.numeric[j] or table.empty[j]]
     if len(among) < _FEWEST:
         return None

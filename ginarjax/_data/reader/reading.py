@@ -11,10 +11,11 @@ from pandas.tseries.offsets import BaseOffset
 from .. import words
 from ..notices import counted, held_warnings, warn
 from ..table import Table, combined_key, count_repeats, first_rows
-from ..times import calendar
-from ..times.calendar import MOST_CELLS, Freq, TimeError, as_offset, date_step, time_label, wall_clock
+from ..times import calendar, periods
+from ..times.calendar import MOST_CELLS, Freq, TimeError, date_step, time_label, wall_clock
 from ..times.parts import calendar_years, from_parts, part_value
-from . import time_columns
+from ..times.snapping import snapped
+from . import header_times, time_columns, totals
 from .roles import Choices, Purpose, RoleFinder, Roles
 from .rows import data_rows, rows_where
 
@@ -45,6 +46,10 @@ class Reading:
     bounds: "Reading | None" = None
     #: Whether the last covariate says where the count is only a lower bound.
     has_sold_out: bool = False
+    #: Whether each date is the "start" or the "end" of its period; empty if the table does not say.
+    dated_by: str = ""
+    #: The step of the periods that the counts were summed into, if they were.
+    step: Freq | None = None
 
     @property
     def names(self) -> pd.Index:
@@ -73,7 +78,7 @@ class Reading:
         columns = list(roles.covariates.values())
         parts["covariates"] = table.listed(columns[: -1 if self.has_sold_out else None])
         parts["sold out"] = table.listed(columns[-1:]) if self.has_sold_out else ""
-        parts["bounds"] = "cells such as '<5' or '>=100'" if self.bounds is not None else ""
+        parts["bounds"] = "cells such as '<5', '>=100' or '1-4'" if self.bounds is not None else ""
         parts["not used"] = table.listed(roles.unused(table))
         return {role: text for role, text in parts.items() if text}
 
@@ -131,6 +136,11 @@ class _Builder:
         self.roles = self.finder.decide()
         self.table = self.finder.table
         self.times = self.finder.times
+        are_zeros = totals.show_dashes_are_zeros(unfiltered, self.roles)
+        self.roles = totals.without_total_columns(self.table, self.roles)
+        if self.roles.header is not None and not self.roles.time:
+            self.table = totals.without_total_rows(self.table, self.roles)
+        self.table.dashes_are_zeros = are_zeros
         self.series: Int[np.ndarray, " rows"] | None = None
         self.names: pd.Index | None = None
         if self.roles.labels:
@@ -149,6 +159,10 @@ class _Builder:
     ) -> Reading:
         covariates = counts.iloc[:, :0] if covariates is None else covariates
         span = self._span() if self.choices.gaps == "zero" and self.choices.where and self.times is not None else None
+        times = pd.Index(counts["ds"]) if is_long else counts.index
+        if isinstance(times, pd.DatetimeIndex) and (weeks := calendar.weeks_of_year(times)) is not None:
+            days = "8 or 9" if weeks.per_year == 52 else "1 or 2"
+            warn(f"the weeks begin anew on each 1 January, so each year's last has {days} days; it counts as one step")
         return Reading(
             self.table,
             self.roles,
@@ -157,7 +171,23 @@ class _Builder:
             is_long,
             timed,
             None if span is None else span.unique().sort_values(),
+            dated_by=self._dated_by(times),
         )
+
+    def _dated_by(self, times: pd.Index) -> str:
+        """Which end of its period each of these times is, by the way the table gives them."""
+        table = self.table
+        roles = self.roles
+        if not isinstance(times, pd.DatetimeIndex):
+            return ""
+        if self.choices.count_rows and self.choices.freq is not None:
+            return periods.side_of(periods.summing_step(self.choices.freq, self.choices.weeks))
+        if roles.header is not None:
+            return "start" if roles.time else periods.dated_by(table.names[0], roles.header.labels[0], times)
+        if [*roles.time] != ["time"]:
+            return "start" if [*roles.time][-1] in ("week", "month", "quarter") else ""
+        column = table.column(roles.time["time"])
+        return periods.dated_by(column.name, column.text(0), times)
 
     def _span(self) -> pd.Index:
         """The times of all series, those that were not picked included."""
@@ -176,9 +206,10 @@ class _Builder:
         except ValueError:
             return self.times
 
-    def _strict(self, series: int) -> bool:
-        """Whether a faulty cell is an error, and does not just fail its own series among so many."""
-        return series == 1 or self.choices.duplicates == "sum"
+    def _counts(self, columns: Sequence[int], series: int, in_rows: bool = False) -> pd.DataFrame:
+        """These columns' cells. Among several `series` a faulty one fails only its own, unless rows are combined."""
+        parts = self.choices.combines_rows
+        return self.table.counts(columns, series == 1 or parts, in_rows, parts)
 
     def _in_rows(self) -> Reading:
         """The reading of a table with a series in each row."""
@@ -187,7 +218,9 @@ class _Builder:
         assert header is not None
         if self.purpose == "series" and self.names is None and len(table) > 1:
             raise ValueError(f"the rows are {len(table):,} series; fit them as a batch")
-        counts = table.counts(header.columns, self._strict(len(table)), in_rows=True)
+        if unknown := [j for j in self.roles.unused(table) if header_times.is_unknown(table.names[j])]:
+            warn(f"the counts whose week is unknown are left out: {table.listed(unknown)}")
+        counts = self._counts(header.columns, len(table), in_rows=True)
         if self.series is not None and self.names is not None:
             if count_repeats(self.series) and self.choices.duplicates != "sum":
                 row = int(np.argmax(pd.Index(self.series).duplicated()))
@@ -198,6 +231,7 @@ class _Builder:
             counts = _summed(counts.T, self.series).T if count_repeats(self.series) else counts
             counts = counts.set_axis(self.names.rename(None), axis=1)
         times = pd.RangeIndex(len(counts)) if self.choices.keeps_order else header.times(table, self.finder.spelling)
+        times = snapped(times, self.choices.freq) if self.choices.snap_dates else times
         return self._reading(counts.set_axis(times), timed=not self.choices.keeps_order)
 
     def _year_grid(self) -> Reading:
@@ -208,7 +242,7 @@ class _Builder:
         ((side, j),) = self.roles.time.items()
         width = len(header.columns)
         down = np.array([part_value(text, side) for text in table.column(j).texts], int)
-        y = pd.Series(table.counts(header.columns, strict=True).to_numpy().ravel()).infer_objects()
+        y = pd.Series(self._counts(header.columns, 1).to_numpy().ravel()).infer_objects()
         parts = {
             side: down[table.column(j).codes].repeat(width),
             header.kind: np.tile(np.array(header.labels), len(table)),
@@ -256,7 +290,7 @@ class _Builder:
         covariates = pd.DataFrame({name: table.covariate(j) for name, j in roles.covariates.items()}, range(len(table)))
         summed = self.choices.duplicates == "sum" and times is not None
         if self.series is None or self.names is None or (self.purpose == "series" and len(self.names) == 1):
-            counts = table.counts(roles.counts, self._strict(len(roles.counts)))
+            counts = self._counts(roles.counts, len(roles.counts))
             counts = counts.set_axis(pd.Index([table.names[j] for j in roles.counts]), axis=1)
             if times is None:
                 return self._reading(counts, covariates, timed=False)
@@ -270,7 +304,7 @@ class _Builder:
         within = pd.Series(self.series).groupby(self.series).cumcount().to_numpy() if times is None else times
         counts = pd.DataFrame({"unique_id": self.names.to_numpy()[self.series], "ds": within})
         if roles.counts:
-            counts["y"] = table.counts(roles.counts, self._strict(len(self.names)))[0]
+            counts["y"] = self._counts(roles.counts, len(self.names))[0]
         if not summed:
             return self._reading(counts, covariates, is_long=True)
         key = combined_key([self.series, pd.factorize(within)[0]])
@@ -298,8 +332,10 @@ def read_table(table: Table, choices: Choices, purpose: Purpose, keys: Sequence[
     )
     if not reading.table.has_bounds:
         return reading
-    if choices.duplicates == "sum":
-        raise ValueError("some counts are bounds, such as '<5', and cannot be added up; name them with missing=...")
+    if choices.combines_rows:
+        raise ValueError(
+            "some counts are bounds, such as '<5', and cannot be added or subtracted; name them with missing=..."
+        )
     with held_warnings():
         return dataclasses.replace(reading, bounds=_Builder(table.of_bounds(), choices, purpose, keys).build())
 
@@ -324,9 +360,7 @@ def _bins(
     if not isinstance(times, pd.DatetimeIndex):
         bins = calendar.regular(span.unique().sort_values(), freq or (1 if times.dtype.kind == "i" else None))
         return bins, bins.searchsorted(times, "right") - 1
-    step = _tally_step(span) if freq is None else as_offset(freq)
-    if weeks == "mmwr" and str(freq).lower() in ("w", "week"):
-        step = pd.offsets.Week(weekday=5)
+    step = _tally_step(span) if freq is None else periods.summing_step(freq, weeks)
     ends = span[[span.argmin(), span.argmax()]]
     calendar.regular(ends, step)
     sizes = pd.Series(0, times.append(ends).sort_values()).resample(step).size()

@@ -15,8 +15,9 @@ from .. import words
 from ..notices import counted, listed, warn
 from ..table import Column, Table, combined_key, count_repeats, first_rows
 from ..times.calendar import Freq, time_label
-from ..times.indexes import FIRST_YEAR, LAST_YEAR, without_varying_hours
+from ..times.indexes import FIRST_YEAR, LAST_YEAR
 from ..times.parts import part_value
+from ..times.snapping import snapped
 from ..times.spellings import Spelling
 from . import header_times, time_columns
 from .header_times import Header
@@ -47,6 +48,15 @@ class Choices(NamedTuple):
     freq: Freq | None = None
     gaps: str = "missing"
     sold_out: Hashable = None
+    exposure: Hashable = None
+    cumulative: bool = False
+    snap_dates: bool = False
+    negative_as_missing: bool = False
+
+    @property
+    def combines_rows(self) -> bool:
+        """Whether the counts are sums or differences of the cells, which need not be counts themselves."""
+        return self.duplicates == "sum" or self.cumulative
 
     @property
     def keeps_order(self) -> bool:
@@ -114,8 +124,8 @@ class RoleFinder:
             if choices.count_rows:
                 self._drop_undated_cases()
             self.times = time_columns.times_of(self.table, self.time, self.spelling)
-            if not choices.count_rows and choices.freq is not None:
-                self.times = without_varying_hours(self.times, choices.freq)
+            if choices.snap_dates:
+                self.times = snapped(self.times, choices.freq)
         self._find_labels()
         if self.purpose != "covariates" and not choices.count_rows:
             self.counts = self.counts or self._find_counts()
@@ -387,6 +397,7 @@ class RoleFinder:
         beside = [j for j in free if j not in self.keys]
         others = set(filter(self._is_redundant, {*beside[:_MOST_LABELS], *beside[-_MOST_LABELS:]}))
         beside = [j for j in beside if j not in others] or beside
+        beside = self._without_blank(beside)
         numeric = [j for j in beside if table.numeric[j]]
         if self.purpose == "panel" and not self.labels and numeric:
             constant = self.choices.where or (self.time and len(numeric) == 2)
@@ -408,6 +419,18 @@ class RoleFinder:
             cause = f"{table.listed(numeric)} all hold numbers" if numeric else f"{listed(table.names)} hold no counts"
             raise ValueError(f"the columns {cause}; choose the counts with column=...")
         return numeric or beside
+
+    def _without_blank(self, columns: list[int]) -> list[int]:
+        """The columns without those that are wholly empty, unless they stand among several series as one more."""
+        table = self.table
+        if len(columns) > _MOST_LABELS:
+            return columns
+        blank = [j for j in columns if table.is_blank(j)]
+        filled = [j for j in columns if j not in blank and table.numeric[j]]
+        blank = [j for j in blank if len(filled) == 1 or (filled and words.names_labels(table.names[j]))]
+        if blank and self.purpose == "panel" and not self.labels:
+            warn(f"a wholly empty column is left out: {table.listed(blank)}")
+        return [j for j in columns if j not in blank]
 
     def _is_redundant(self, j: int) -> bool:
         """Whether a column only numbers the rows or repeats a part of the time.

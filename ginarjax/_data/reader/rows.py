@@ -9,7 +9,8 @@ from jaxtyping import Bool
 from .. import words
 from ..notices import counted, listed, warn
 from ..table import Column, Table
-from ..times.spellings import looks_dated
+from ..times.parts import part_value
+from ..times.spellings import is_unknown_week, looks_dated
 
 #: Only so many leading columns are searched for the word "total".
 _LEADING = 6
@@ -56,6 +57,21 @@ def _leading(table: Table) -> list[Column]:
     return [table.column(j) for j in range(min(len(table.names), 10 * _LEADING))]
 
 
+def _rows_of_unknown_time(table: Table, j: int) -> dict[int, str]:
+    """The rows whose week or month is given as 99, which stands for one that is not known, by position."""
+    column = table.column(j)
+    part = words.unit_of(column.name)
+    if column.values.dtype.kind in "mM" or not (column.is_dated or part in ("week", "month")):
+        return {}
+    codes = [code for code, text in enumerate(column.texts) if text.endswith("99") and is_unknown_week(text)]
+    if part in ("week", "month") and len(column.values) <= 56 and not words.names_counts(column.name):
+        numbers = np.array([part_value(text, part) for text in column.texts])
+        # In a column that numbers the weeks on and on, 99 is a week like any other.
+        if not (numbers[numbers != 99] > 53).any() and any(words.unit_of(name) == "year" for name in table.names):
+            codes += np.flatnonzero(numbers == 99).tolist()
+    return dict.fromkeys(np.flatnonzero(np.isin(column.codes, codes)).tolist(), "counts whose time is unknown (99)")
+
+
 def _skipped_rows(table: Table, j: int) -> dict[int, str]:
     """Why rows are to be skipped, by position, judged by the cells of a column of times that are no times."""
     column = table.column(j)
@@ -78,7 +94,7 @@ def _skipped_rows(table: Table, j: int) -> dict[int, str]:
 
 
 def data_rows(table: Table, labels: Sequence[int]) -> Table:
-    """The table without totals, repeated headers and lines without content.
+    """The table without totals, repeated headers, unknown weeks and lines without content.
 
     Totals are known by the word in place of a time, or by their sums. A total in a column of `labels` is a series.
     """
@@ -87,7 +103,7 @@ def data_rows(table: Table, labels: Sequence[int]) -> Table:
         name = table.names[j]
         timelike = j == 0 or not table.numeric[j] or words.unit_of(name)
         if timelike and j not in labels and not words.names_labels(name):
-            reasons |= _skipped_rows(table, j)
+            reasons |= _skipped_rows(table, j) | _rows_of_unknown_time(table, j)
     rows = sorted(reasons)
     for row in rows[:_MOST_NOTES]:
         warn(f"{table.place(row)} is skipped as {reasons[row]}")

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .. import words
 from ..notices import warn
 from ..table import Column, Table, combined_key, count_repeats, first_rows
-from ..times import spellings
+from ..times import serials, spellings
 from ..times.calendar import TimeError
 from ..times.indexes import are_years, distinct_as_times
 from ..times.parts import calendar_years, from_parts, part_value, unwrapped_numbers
@@ -100,6 +100,11 @@ def _is_a_number_for_a_date(column: Column) -> bool:
         return False
     gaps = np.diff(distinct)
     return (np.abs(gaps / np.median(gaps) - 1) < 0.15).mean() >= 0.6 and _is_even(column.codes)
+
+
+def _is_a_serial_date(table: Table, j: int) -> bool:
+    """Whether a column is headed as dates, and holds a spreadsheet's serial days or Unix times."""
+    return words.names_dates(table.names[j]) and serials.unit_of(table.column(j).numbers) is not None
 
 
 def _is_counter(column: Column, restarts: bool) -> bool:
@@ -245,6 +250,7 @@ def find(table: Table, free: Sequence[int], spelling: Spelling) -> Parts:
     free = [j for j in dict.fromkeys(free) if not table.empty[j]]
     dated = [j for j in free if (j in leading or not numeric[j]) and table.column(j).is_dated]
     dated = dated or [j for j in free if numeric[j] and _is_a_number_for_a_date(table.column(j))]
+    dated = dated or [j for j in free if numeric[j] and _is_a_serial_date(table, j)]
     years = [j for j in free if numeric[j] and _are_years(table.column(j))]
     years.sort(key=lambda j: words.unit_of(table.names[j]) != "year")
     yearly = _refined(table, {"year": years[0]}, free) if years else {}

@@ -38,6 +38,27 @@ class TimeError(ValueError):
         self.row = row
 
 
+class _WeeksOfYear(pd.DateOffset):
+    """Weeks that begin anew on each 1 January. pandas has no such step, so `_date_range` lays them out."""
+
+    #: With 52 the last week has 8 or 9 days, and with 53 it has 1 or 2.
+    per_year = 52
+    freqstr = "weeks from 1 January"
+
+
+class _WeeksOfYearWithRest(_WeeksOfYear):
+    per_year = 53
+
+
+def weeks_of_year(days: pd.DatetimeIndex) -> BaseOffset | None:
+    """The step of dates that are weeks counted from each 1 January; None if they are not, or are plain weeks too."""
+    if (days[:50].day_of_year % 7 != 1).any() or (days.day_of_year % 7 != 1).any():
+        return None
+    if days.day_of_week.nunique() < 2 or days.day_of_year.nunique() < 5:
+        return None
+    return (_WeeksOfYearWithRest if days.day_of_year.max() == 365 else _WeeksOfYear)(weeks=1)
+
+
 def time_label(time: object) -> str:
     """A time as people write it."""
     if isinstance(time, pd.Timestamp) and not (time.hour or time.minute or time.second or time.microsecond):
@@ -118,11 +139,15 @@ def date_step(times: pd.DatetimeIndex, follows: Bool[np.ndarray, " n-1"]) -> Bas
         return pd.Timedelta(common_step(times, times.asi8, follows), unit=times.unit)
     month_ends = (days.day == days.days_in_month).all()
     month_ticks = np.asarray(12 * days.year + days.month)
-    if len(times) > 1 and (month_ends or days.day.nunique() == 1):
+    day = int(days.day.max())
+    if len(times) > 1 and (days.day == np.minimum(day, days.days_in_month)).all():
         months = common_step(times, month_ticks, follows)
-        if month_ends or days.day[0] == 1:
+        if month_ends or day == 1:
             return pd.offsets.MonthEnd(months) if month_ends else pd.offsets.MonthBegin(months)
-        return pd.DateOffset(months=months)
+        # Without its day, a step from the 30th would stay on the 28th after February.
+        return pd.DateOffset(months=months, day=day) if day > 28 else pd.DateOffset(months=months)
+    if (weeks := weeks_of_year(days)) is not None:
+        return weeks
     try:
         step = common_step(times, np.asarray((days - days[0]) // _DAY), follows)
     except TimeError:
@@ -134,7 +159,7 @@ def date_step(times: pd.DatetimeIndex, follows: Bool[np.ndarray, " n-1"]) -> Bas
     # A few weekdays can miss a weekend by chance.
     if step == 1 and (days.day_of_week < 5).all() and days.nunique() >= 10:
         return pd.offsets.BDay()
-    return pd.offsets.Week(step // 7, weekday=days.day_of_week[0]) if step % 7 == 0 else pd.offsets.Day(step)
+    return pd.offsets.Week(step // 7, weekday=int(days.day_of_week[0])) if step % 7 == 0 else pd.offsets.Day(step)
 
 
 def as_dates(stamps: list[pd.Timestamp]) -> pd.DatetimeIndex:
@@ -167,7 +192,13 @@ def _date_range(times: pd.DatetimeIndex, step: Freq, periods: int | None = None)
     # Days and longer steps keep the time on the clock, which summer time can skip or repeat.
     by_clock = times.tz is not None and not is_under_a_day(step)
     first, last = wall_clock(ends) if by_clock else ends
-    dates = pd.date_range(first, None if periods else last, periods, step, name=times.name, unit=wide.unit)
+    if per_year := getattr(step, "per_year", 0):
+        years = np.arange(first.year, last.year + (periods or 0) // per_year + 2) - 1970
+        days = years.astype("datetime64[Y]").astype("datetime64[D]")[:, None] + 7 * np.arange(per_year)
+        dates = pd.DatetimeIndex(days.ravel(), name=times.name).as_unit(wide.unit) + (first - first.normalize())
+        dates = dates[dates >= first][:periods] if periods else dates[(dates >= first) & (dates <= last)]
+    else:
+        dates = pd.date_range(first, None if periods else last, periods, step, name=times.name, unit=wide.unit)
     if by_clock:
         dates = localised(dates, times.tz)
         with contextlib.suppress(Exception):  # Each library of time zones has its own error for a skipped time.
@@ -190,6 +221,8 @@ def regular(times: pd.Index, freq: Freq | None = None, follows: Bool[np.ndarray,
         first = wide.min().tz_localize(None)
         last = wide.max().tz_localize(None)
         step = as_offset(date_step(wide, follows) if freq is None else freq)
+        if type(step) is pd.DateOffset and [*step.kwds] == ["months"] and first.day > 28 and wide.day.nunique() == 1:
+            step = pd.DateOffset(step.n, months=step.months, day=first.day)
         # A quotient of two Timedeltas is taken in the finer of their units.
         stride = max((first + step + step - (first + step)) / _SECOND, 1e-9)
         _check_length((last - first) / _SECOND / stride, first, last)

@@ -1,15 +1,17 @@
 """A column or an index as times, and what kind of times an index holds."""
 
 import contextlib
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from ..notices import warn
 from ..words import TIME_NAMES, same_name, unit_of
-from . import calendar, spellings
-from .calendar import Freq, TimeError, as_offset, time_label, wall_clock
+from . import calendar, serials, spellings
+from .calendar import TimeError, time_label, wall_clock
 from .spellings import Spelling
+from .zones import as_local_dates
 
 #: Whole numbers in this range may be years, whatever their column is called.
 FIRST_YEAR = 1600
@@ -40,7 +42,7 @@ def with_numpy_times(values: pd.Index) -> pd.Index:
     if kind in ("date", "datetime", "datetime64"):
         stamps = [pd.Timestamp(value) for value in values]
         zones = {str(stamp.tzinfo) for stamp in stamps if stamp is not pd.NaT}
-        return (pd.DatetimeIndex(stamps) if len(zones) == 1 else pd.to_datetime(stamps, utc=True)).rename(values.name)
+        return (pd.DatetimeIndex(stamps) if len(zones) == 1 else as_local_dates(stamps)).rename(values.name)
     return pd.Index(list(values), name=values.name) if kind in ("timedelta", "period", "integer") else values
 
 
@@ -67,12 +69,14 @@ def distinct_as_times(values: pd.Index, spelling: Spelling = IN_PYTHON) -> pd.In
     times = with_numpy_times(values)
     if times.hasnans:
         raise TimeError("is no time", int(np.argmax(times.isna())))
-    if times.dtype.kind in "iuf":
+    if len(times) and not calendar.is_dated(times) and (dates := serials.as_dates(times, name)) is not None:
+        times = dates
+    elif times.dtype.kind in "iuf":
         numbers = times.to_numpy(float)
         if (fraction := numbers % 1 != 0).any() and not FIRST_YEAR <= numbers.min() <= numbers.max() <= LAST_YEAR:
             raise TimeError("is neither a date nor a whole number", int(fraction.argmax()))
         times = spellings.decimal_years(numbers) if fraction.any() else times.astype(np.int64)
-        if times.dtype.kind == "i" and _are_compact_dates(times):
+        if times.dtype.kind == "i" and _are_compact_dates(times, name):
             with contextlib.suppress(TimeError):
                 times = spellings.parse([str(time) for time in times], name, spelling)
     elif not calendar.is_dated(times):
@@ -80,10 +84,10 @@ def distinct_as_times(values: pd.Index, spelling: Spelling = IN_PYTHON) -> pd.In
     return (_as_days(times) if isinstance(times, pd.DatetimeIndex) else times).rename(name)
 
 
-def _are_compact_dates(numbers: pd.Index) -> bool:
-    """Whether whole numbers are dates such as 202412 and 202501. Evenly spaced ones are times as they stand."""
+def _are_compact_dates(numbers: pd.Index, name: Hashable) -> bool:
+    """Whether whole numbers are dates such as 202412 and 202501. Evenly spaced ones need a heading to say so."""
     in_range = any(1900 * scale < numbers.min() and numbers.max() < LAST_YEAR * scale for scale in (100, 10_000))
-    return in_range and len(np.unique(np.diff(np.sort(numbers)))) > 1
+    return in_range and (unit_of(name) == "week" or len(np.unique(np.diff(np.sort(numbers)))) > 1)
 
 
 def as_times(column: pd.Series | pd.Index, spelling: Spelling = IN_PYTHON) -> pd.Index:
@@ -99,16 +103,6 @@ def as_times(column: pd.Series | pd.Index, spelling: Spelling = IN_PYTHON) -> pd
     except TimeError as error:
         place = f"{values[error.row]!r} at position {np.argmax(codes == error.row)}"
         raise ValueError(f"{what} has {place}, {fault_clause(error)}") from None
-
-
-def without_varying_hours(times: pd.Index, freq: Freq) -> pd.Index:
-    """The times without their hours, if those vary and the step is of whole days."""
-    if not isinstance(times, pd.DatetimeIndex) or calendar.is_under_a_day(as_offset(freq)):
-        return times
-    if ((clock := wall_clock(times)) - clock.normalize()).nunique() == 1:
-        return times
-    warn(f"the step is {freq}, so the times of day are left out")
-    return clock.normalize()
 
 
 def fault_clause(error: TimeError) -> str:

@@ -9,12 +9,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from ..notices import warn
 from ..words import month_number, unit_of
 from . import calendar
 from .calendar import TimeError
 from .weeks import week_starts
+from .zones import as_local_dates, on_written_clock
 
 _CLOCK = r"(?P<clock>[ T,]+\d{1,2}:\d\d.*)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
@@ -29,6 +31,8 @@ def _patterns(*spellings: str) -> list[re.Pattern[str]]:
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?(?P<offset> ?(?:Z|[+-]\d\d(?::?\d\d)?))?)?")
 _YEAR_LAST = re.compile(rf"(?P<first>\d\d?)([-/.]) ?(?P<second>\d\d?)\2 ?{_YEAR}{_CLOCK}")
+#: Such as 95-Jan, which a spreadsheet also writes for a day without its year.
+_SHORT_YEAR_FIRST = re.compile(rf"(?P<year>\d\d?)[-/]{_MONTH_NAME}")
 _DATES = _patterns(
     rf"(?P<year>\d{{4}})[-/._](?P<month>\d\d?)[-/._](?P<day>\d\d?){_CLOCK}",
     r"(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)(?:/| - | to )\d{4}-\d\d-\d\d",
@@ -37,6 +41,7 @@ _DATES = _patterns(
     rf"(?P<year>\d{{4}})[-/ ]?{_MONTH_NAME}(?:[-/ ]?(?P<day>\d\d?){_CLOCK})?",
     rf"(?:[a-z]+\.?,? )?{_ORDINAL}[-/ ]?{_MONTH_NAME}[-/ ,]*{_YEAR}{_CLOCK}",
     rf"(?:[a-z]+\.?,? )?{_MONTH_NAME}[-/ ]?{_ORDINAL}(?:,? |[-/,]){_YEAR}{_CLOCK}",
+    _SHORT_YEAR_FIRST.pattern,
 )
 _WEEKS = _patterns(
     rf"(?P<year>\d{{4}})[-/ _,]*{_WEEK_WORD}[ _]?(?P<week>\d\d?)(?:-?(?P<day>[1-7]))?",
@@ -88,6 +93,20 @@ def looks_dated(text: str) -> bool:
     if len(text) >= 60 or text.isdecimal():
         return False
     return spans_new_year(text) or _match((_YEAR_LAST, *_WEEKS, *_QUARTERS, *_PAIRS, *_DATES), text) is not None
+
+
+def names_a_period(text: str) -> bool:
+    """Whether a text names a whole week, month or quarter, which is then dated by its first day."""
+    match = _match((*_WEEKS, *_QUARTERS, *_PAIRS, *_DATES), _uncompacted([text])[0])
+    return match is not None and match.groupdict().get("day") is None
+
+
+def is_unknown_week(text: str) -> bool:
+    """Whether a text is like 2019W99, under which statistical offices list the cases whose week is not known."""
+    match = _match((*_WEEKS, *_PAIRS), text) or re.fullmatch(r"(?:19|20)\d\d(?P<week>99)", text)
+    if match is None or spans_new_year(text):
+        return False
+    return "99" in (match.groupdict().get("week"), match.groupdict().get("number"))
 
 
 def numbered(texts: Sequence[str]) -> tuple[str, list[int]] | None:
@@ -146,7 +165,7 @@ def _as_index(times: Sequence[date]) -> pd.DatetimeIndex:
     # Offsets that change with summer time are still local midnights.
     if len({(stamp.hour, stamp.minute) for stamp in stamps}) == 1:
         stamps = [stamp.tz_localize(None) for stamp in stamps]
-    return calendar.as_dates(stamps)
+    return as_local_dates(stamps)
 
 
 def _has_no_gap(times: pd.Index) -> bool:
@@ -156,15 +175,43 @@ def _has_no_gap(times: pd.Index) -> bool:
         return False
 
 
+def _unswapped(times: pd.DatetimeIndex, is_real: Bool[np.ndarray, " times"]) -> pd.DatetimeIndex:
+    """The times, mended if a spreadsheet took the day for the month wherever it could, and left the others as text."""
+    if times[is_real].day.max() > 12 or times[~is_real].day.min() <= 12 or _has_no_gap(times):
+        return times
+    pairs = zip(times, is_real, strict=True)
+    swapped = _as_index([time.replace(month=time.day, day=time.month) if real else time for time, real in pairs])
+    if np.ptp(swapped.asi8) >= np.ptp(times.as_unit(swapped.unit).asi8) and not _has_no_gap(swapped):
+        return times
+    warn("the dates that are not text have their day and month swapped, as by a spreadsheet, and are swapped back")
+    return swapped
+
+
+def _refuse_days_without_years(texts: Sequence[str]) -> None:
+    """Raises if texts like 15-Jan are days and not years, as they are if the number moves faster than the month."""
+    matches = [_SHORT_YEAR_FIRST.fullmatch(text) for text in texts]
+    fields = np.array([(int(match["year"]), month_number(match["month"]) or 0) for match in matches if match])
+    if len(fields) == len(texts) and fields[:, 0].min() >= 1 and fields[:, 0].max() <= 31:
+        numbers, months = np.count_nonzero(np.diff(fields, axis=0), axis=0)
+        if numbers >= months:
+            raise TimeError("may be a day without its year; add the year, or keep the order with time_column='none'")
+
+
 def _year_last(texts: Sequence[str], day_first: bool | None) -> pd.Index:
-    """Dates like 01/02/2024. Unless `day_first` says, only one order of day and month may make sense of them."""
-    records = _fields_of([_YEAR_LAST], texts)
+    """Dates like 01/02/2024. Unless `day_first` says, only one order of day and month may make sense of them.
+
+    Dates in other spellings may stand among them, as in a workbook where only some were typed as text.
+    """
+    records = _fields_of([_YEAR_LAST, *_DATES], texts)
+    is_real = np.array(["first" not in fields for fields in records])
 
     def reading(day_first: bool) -> pd.Index:
         day, month = ("first", "second") if day_first else ("second", "first")
-        return _as_index(
-            _read_all(records, lambda fields: _stamp(fields | {"day": fields[day], "month": fields[month]}))
-        )
+        dates = [
+            fields | {"day": fields[day], "month": fields[month]} if day in fields else fields for fields in records
+        ]
+        times = _as_index(_read_all(dates, _stamp))
+        return _unswapped(times, is_real) if is_real.any() else times
 
     if day_first is not None:
         return reading(day_first)
@@ -177,7 +224,7 @@ def _year_last(texts: Sequence[str], day_first: bool | None) -> pd.Index:
             faults.append(error)
     if not readings:
         raise max(faults, key=lambda error: error.row)
-    if len(readings) == 1 or "." in texts[0][:3] or readings[True].equals(readings[False]):
+    if len(readings) == 1 or "." in texts[int(is_real.argmin())][:3] or readings[True].equals(readings[False]):
         return next(iter(readings.values()))
     if len(texts) > 12 and len(even := [choice for choice in readings if _has_no_gap(readings[choice])]) == 1:
         warn(
@@ -200,7 +247,7 @@ def _iso(texts: Sequence[str], keeps_zone: bool) -> pd.DatetimeIndex | None:
         if None not in offsets:
             clock = pd.to_datetime([m[0][: m.start("offset")] for m in matches if m], format="ISO8601")
             is_daily = (clock - clock.normalize()).nunique() == 1
-            return clock if is_daily else pd.to_datetime(texts, format="ISO8601", utc=True)
+            return clock if is_daily else on_written_clock(pd.to_datetime(texts, format="ISO8601", utc=True), clock)
     return None
 
 
@@ -241,10 +288,12 @@ def parse(texts: Sequence[str], name: Hashable, spelling: Spelling) -> pd.Index:
         if spelling.weeks or "week" in str(name).lower() or unit_of(name) == "week" or _beyond_december(records):
             return _weeks(records, name, spelling.weeks)
         return _as_index(_read_all(records, lambda fields: date(int(fields["year"]), int(fields["number"]), 1)))
-    if _YEAR_LAST.fullmatch(first):
+    if any(map(_YEAR_LAST.fullmatch, texts)):
         return _year_last(texts, spelling.day_first)
     if not looks_dated(first) and (stem := numbered([first])):
         return pd.Index(_read_all(texts, lambda text: int(text.removeprefix(stem[0]))), dtype=np.int64)
+    if _SHORT_YEAR_FIRST.fullmatch(first):
+        _refuse_days_without_years(texts)
     quick = _iso(texts, spelling.keeps_zone)
     return _as_index(_read_all(_fields_of(_DATES, texts), _stamp)) if quick is None else quick
 

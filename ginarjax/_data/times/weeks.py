@@ -49,8 +49,8 @@ def week_starts(weeks: Sequence[tuple[int, int]], system: str | None, name: Hash
         return starts["iso"]
     if "iso" not in starts:
         cause = str(faults[0])
-    elif words & {"mmwr", "cdc"}:
-        cause = "the column's name says so"
+    elif words & {"mmwr", "cdc", "epi", "epiweek", "epiwk", "epidemiological"}:
+        cause = "the column's name says so; if they are ISO weeks, pass weeks='iso'"
     elif _skips_a_new_year(weeks, starts["iso"]) and not _skips_a_new_year(weeks, starts["mmwr"]):
         cause = "as ISO weeks they would lack a week 53; if they do, pass weeks='iso'"
     else:
