@@ -81,6 +81,12 @@ def test_weeks_are_not_split_among_months():
     assert list(wide(text, freq="4W-SAT")["n"]) == [4] * 10
 
 
+@pytest.mark.parametrize("freq", ["BME", "BMS"])
+def test_a_month_that_is_dated_by_a_working_day_has_all_its_days(freq):
+    y = pd.Series(1, pd.date_range("2024-03-01", "2024-06-30", name="date"), name="n")
+    assert list(gj.read(y, freq=freq)["n"]) == [31, 30, 31, 30]
+
+
 def test_a_fit_sums_as_pandas_does(rng):
     y = pd.Series(rng.poisson(1, 24 * 40), pd.date_range("2024-01-01", periods=24 * 40, freq="h"))
     assert gj.fit(y, freq="D").llf == gj.fit(y.resample("D").sum()).llf

@@ -1,6 +1,5 @@
 """Where the data of a file begins and ends: its title, header, units and footnotes."""
 
-import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -146,7 +145,7 @@ def _is_second_header(row: list[str], above: list[str], below: list[list[str]]) 
 
 def _under_their_groups(header: list[str], above: list[str]) -> list[str]:
     """The header with the names from the row above joined in, each of which holds until the next."""
-    groups = itertools.accumulate(above, lambda last, cell: cell or last)
+    groups = [above[j] for j in np.maximum.accumulate([j if cell else 0 for j, cell in enumerate(above)])]
     return [" / ".join(filter(None, pair)) for pair in zip(groups, header, strict=True)]
 
 
@@ -175,7 +174,7 @@ def _header(content: Grid, has_header: bool | None) -> tuple[list[str], int]:
         warn(f"lines {content.lines[header - 2]} and {content.lines[header - 1]} are taken together as the header")
         return _under_their_groups(names, content.rows(header - 2, 1)[0]), first
     if top > 1:
-        warn(f"line {content.lines[top - 1]} is taken as the header, and the text above it as a title")
+        warn(f"line {content.lines[header - 1]} is taken as the header, and the text above it as a title")
     if first == 0 and width > 1:
         warn("the file seems to have no header; if its first line is one, pass header=True")
     # A pivot table names its rows in the corner above the header, and its columns beside that.

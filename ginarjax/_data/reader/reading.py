@@ -68,7 +68,8 @@ class Reading:
         roles = self.roles
         parts = {"times": table.listed(list(roles.time.values())) or "the order of the rows"}
         if roles.header is not None:
-            span = " to ".join(repr(time_label(table.names[roles.counts[end]])) for end in (0, -1))
+            ends = [time_label(table.names[roles.counts[end]]) for end in (0, -1)]
+            span = " to ".join(repr(name.removesuffix(" 00:00:00")) for name in ends)
             parts["times"] = f"{parts['times']} and the header, {span}" if roles.time else f"the header, {span}"
         parts["series"] = table.listed(roles.labels) if roles.labels else ""
         if roles.header is not None and not roles.time:

@@ -1,6 +1,7 @@
 """The periods that dates stand for: which end of its period a date is, and which period of `freq` a time falls in."""
 
 import contextlib
+import re
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -159,14 +160,18 @@ class _Bins:
         else:
             anchor = step.rollback(first)
         self.labels = grid(anchor, step, self._keys(times), 2 * margin)
+        self._edges = self.labels
+        # A month that is dated by a working day still runs from its first day to its last.
+        if re.fullmatch("(B|Business)(Month|Quarter|Year)(Begin|End)", type(step).__name__):
+            self._edges = self.labels.to_period("M").to_timestamp(how=side_of(step)).normalize()
 
     def _keys(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
         return times if is_under_a_day(self._step) else wall_clock(times).normalize()
 
     def of(self, times: pd.DatetimeIndex) -> Int[np.ndarray, " times"]:
         if side_of(self._step) == "end":
-            return self.labels.searchsorted(self._keys(times))
-        return self.labels.searchsorted(self._keys(times), "right") - 1
+            return self._edges.searchsorted(self._keys(times))
+        return self._edges.searchsorted(self._keys(times), "right") - 1
 
 
 def _as_stamp(time: Time) -> pd.Timestamp:
