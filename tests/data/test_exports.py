@@ -106,7 +106,9 @@ def test_totals_show_that_dashes_are_zeros_and_are_no_series():
     assert "--column 'Grand Total'" in command("inspect", "-", input=across.to_csv()).stderr
     assert list(wide(across.to_csv(), column="Grand Total").iloc[:, 0]) == [1, 0, 6, 4, 2]
     assert list(wide(across.T.rename_axis("town").to_csv(), where={"town": "Grand Total"})) == ["Grand Total"]
-    assert wide(table.assign(total=9).to_csv()).shape[1] == 3
+    parsed, notes = with_notes(table.assign(total=9).to_csv())
+    assert list(parsed) == ["a", "b", "total"]
+    assert "'total' is not the sum" in notes
     with pytest.raises(ValueError, match="may be a count of 0"):
         wide(table.assign(total=9).astype(str).replace("0", "-").to_csv())
 

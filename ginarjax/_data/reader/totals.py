@@ -40,6 +40,8 @@ def without_total_columns(table: Table, roles: Roles) -> Roles:
         return roles
     values = table.exact_counts(parts)
     sums = [j for j in totals if _is_sum_of(table.exact_counts([j])[:, 0], values)]
+    if len(parts) > 1 and (others := [j for j in totals if j not in sums]):
+        warn(f"{table.listed(others)} is not the sum of the other columns, so it is read as a series")
     for j in sums:
         name = table.names[j]
         warn(f"the column {name!r} is left out as the total of the others; to read it, pass column={name!r}")
@@ -53,6 +55,8 @@ def without_total_rows(table: Table, roles: Roles) -> Table:
         return table
     values = table.exact_counts(roles.counts)
     sums = [row for row in np.flatnonzero(is_total) if _is_sum_of(values[row], values[~is_total].T)]
+    if len(others := np.setdiff1d(np.flatnonzero(is_total), sums)):
+        warn(f"{table.place(others[0])} is not the sum of the other rows, so it is read as a series")
     for row in sums:
         where = {table.names[j]: table.column(j).text(table.column(j).codes[row]) for j in roles.labels}
         warn(f"{table.place(row)} is left out as the total of the others; to read it, pass where={where}")

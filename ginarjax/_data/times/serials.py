@@ -36,9 +36,12 @@ def as_dates(values: pd.Index, name: Hashable) -> pd.DatetimeIndex | None:
     """The dates of such numbers, or of their texts, if their heading `name` says that they are times; else None."""
     if not (words.names_dates(name) or words.unit_of(name) in ("day", "week", "month")):
         return None
-    if values.dtype.kind not in "iufO" or not str(values[0])[:5].isdecimal():
+    if values.dtype.kind not in "iufO":
         return None
-    numbers = np.asarray(pd.to_numeric(values.astype(str).str.replace(",", "."), errors="coerce"), float)
+    try:
+        numbers = np.array([float(str(value).replace(",", ".")) for value in values])
+    except ValueError:
+        return None
     if (unit := unit_of(numbers)) is None:
         return None
     if unit == "days":
