@@ -176,8 +176,13 @@ def hidden_counts(result: FitResult, alpha: float = 0.05, pool: bool = False) ->
     axis.vlines(times, lower, upper, color=ACCENT, alpha=0.3, linewidth=width, label=f"{100 * (1 - alpha):g}% interval")
     subject = "pool" if pool else "true count"
     axis.plot(times, hidden.predicted_mean, color=ACCENT, linewidth=0.9, label=f"mean of the {subject}")
-    bound_signs = fit.covariates[:, -1] if fit.spec.columns.has_bounds else np.zeros(len(times))
-    for sign, marker, name in ((0, ".", "seen"), (1, "^", "at least"), (-1, "v", "at most")):
+    bound_signs = np.minimum(fit.covariates[:, -1], 2) if fit.spec.columns.has_bounds else np.zeros(len(times))
+    for sign, marker, name in (
+        (0, ".", "seen"),
+        (1, "^", "at least"),
+        (-1, "v", "at most"),
+        (2, "d", "low end of a range"),
+    ):
         marked = (bound_signs == sign) & ~np.isnan(fit.counts)
         if marked.any():
             axis.plot(times[marked], fit.counts[marked], marker, color=INK, markersize=4, label=name)

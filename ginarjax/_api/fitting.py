@@ -85,7 +85,8 @@ def fit(
         fixed: the values of parameters that are not to be estimated, by name.
         penalty: a JAX function of the model to subtract from the log-likelihood, such as minus a log prior.
         inversion: `adaptive`, the paper's `fixed` 300-node rule, or `convolution`.
-        freq: the step of the index, as a pandas frequency or a whole number, if it cannot be inferred.
+        freq: the step of the index, as a pandas frequency or a whole number, if it cannot be inferred. Counts at finer
+            times are summed into its periods.
         gaps: whether a skipped time is a `missing` count or a `zero`. In a panel, zeros run on to its last time;
             `zero_within` ends each series at its own.
         process: `ginar`, `dcinar`, `minification`, `nonlinar`, `threshold`, `signed`, `ingarch` or `inarma`; or a

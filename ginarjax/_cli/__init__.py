@@ -16,7 +16,7 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: note(printable(message, keep="\n"))
+            warnings.showwarning = lambda message, *_, **__: note(message)
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:

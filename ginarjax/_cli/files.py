@@ -8,6 +8,7 @@ import click
 import pandas as pd
 from click import option
 
+from .._core.text import printable
 from .._data import tidy
 from .._data.covariates import Covariates
 from .._data.files.loading import Dialect
@@ -92,7 +93,7 @@ def read(flags: Flags, purpose: Purpose) -> tuple[Reading, Choices]:
 
 def _read_and_describe(flags: Flags, purpose: Purpose) -> tuple[Reading, Choices]:
     reading, choices = read(flags, purpose)
-    click.echo(f"Note: {reading.description()}", err=True)
+    click.echo(printable(f"Note: {reading.description()}"), err=True)
     return reading, choices
 
 

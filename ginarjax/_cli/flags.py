@@ -13,6 +13,7 @@ import click
 from click.core import ParameterSource
 
 from .._core.checks import as_levels, check_choice, check_whole
+from .._core.text import printable
 from .._data.notices import import_extra
 from .._fit.options import FitOptions
 from .._models.base.forecast_table import MOST_STEPS
@@ -34,6 +35,10 @@ class Flags(dict[str, Any]):
     def model_arguments(self) -> dict[str, Any]:
         """The arguments of `fit` that describe the model and the method."""
         arguments = {name: self[name] for name in _MODEL_FLAGS.split() if name in self} | self.process_keywords()
+        for part in ("thinning", "innovation"):
+            # A process without this part refuses any that is named.
+            if part in arguments and not _was_given(part):
+                del arguments[part]
         if arguments.get("innovation") == "none":
             arguments["innovation"] = None
         if "lag_weights" in arguments and "order" in arguments and not _was_given("order"):
@@ -43,7 +48,11 @@ class Flags(dict[str, Any]):
 
     def process_keywords(self) -> dict[str, object]:
         """The keywords that only some processes take, where their flags were given."""
-        return {name: self[flag] for name, flag in _PROCESS_FLAGS.items() if self.get(flag) is not None}
+        keywords = {name: self[flag] for name, flag in _PROCESS_FLAGS.items() if self.get(flag) is not None}
+        if not self.get("impute_missing"):
+            return keywords
+        self.refuse_with("--impute-missing", "a gap is either imputed or summed over", "integrate_missing")
+        return keywords | {"missing": "impute"}
 
     def forecast_keywords(self) -> dict[str, Any]:
         """`true_counts`, only if it is asked for, since not every kind of result takes it."""
@@ -156,10 +165,11 @@ def _as_flag(match: re.Match[str]) -> str:
 def as_flags(message: object) -> str:
     """The message with each keyword argument replaced by its flag."""
     text = str(message).replace("missing='integrate'", "--integrate-missing")
+    text = text.replace("missing='impute'", "--impute-missing")
     text = text.replace("missing='skip'", "no --integrate-missing")
     return _ARGUMENT.sub(_as_flag, text).replace("gj.auto", "--auto")
 
 
 def note(message: object) -> None:
     """Print a remark on standard error."""
-    click.echo(f"Note: {as_flags(message)}", err=True)
+    click.echo(printable(f"Note: {as_flags(message)}", keep="\n"), err=True)

@@ -47,6 +47,7 @@ def _facts(panel: Panel) -> dict[str, Any]:
         if panel.columns.has_bounds:
             codes = valid.compact().covariates[:, -1]
             facts |= {"at_least": int(np.sum(codes == 1)), "at_most": int(np.sum(codes == -1))}
+            facts |= {"up_to": int(np.sum(codes > 1))} if (codes > 1).any() else {}
     facts["invalid"] = {str(panel.ids[i]): as_flags(text) for i, text in panel.problems.items()}
     return facts
 
@@ -62,6 +63,8 @@ def _lines(facts: dict[str, Any], roles: dict[str, str], panel: Panel) -> dict[s
         lines["Of those"] = (
             f"{facts['at_least']:,} are lower bounds and {facts['at_most']:,} upper ones, taken at that value"
         )
+    if "up_to" in facts:
+        lines["Ranges"] = f"{facts['up_to']:,} counts are bounded on both sides, and taken at their low ends"
     if facts["invalid"]:
         name, text = next(iter(facts["invalid"].items()))
         lines["Invalid"] = f"{len(facts['invalid']):,} series; the first is {name!r}: {text}"
@@ -91,6 +94,6 @@ def inspect(flags: Flags) -> None:
         click.echo(writer.as_json(facts | {"columns": reading.parts()}))
         return
     for title, text in _lines(facts, reading.parts(), panel).items():
-        click.echo(f"{title:<13}{text}")
+        writer.show(f"{title:<13}{text}")
     if "first" in facts:
-        click.echo("\n" + _first_rows(panel).to_string(float_format="{:.0f}".format))
+        writer.show("\n" + _first_rows(panel).to_string(float_format="{:.0f}".format))

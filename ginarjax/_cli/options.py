@@ -125,6 +125,11 @@ OF_PROCESSES = together(
         callback=_integrate,
         help="Sum over each missing count, in place of skipping it.",
     ),
+    option(
+        "--impute-missing",
+        is_flag=True,
+        help="For ingarch and the renewal equation, put each missing count's mean in its place among the lags.",
+    ),
     option("--reporting", callback=_reporting, help="The probability that a case is seen, or 'estimated'."),
 )
 FAMILY = together(
@@ -161,7 +166,7 @@ HORIZON = together(
 AUTO = option("--auto", is_flag=True, help="Mix the forecasts of several models, in place of choosing one.")
 HUB = together(
     option("--hub", metavar="TARGET", help="Give the forecasts in the hubs' quantile format, as this target."),
-    option("--reference-date", help="With --hub, the time whose horizon is 0; by default the last count's."),
+    option("--reference-date", help="With --hub, the last day of horizon 0; by default of the latest count."),
 )
 PLOT = option("--plot", type=PATH, help="Save a picture, such as chart.png.")
 SAVE = option("--save", type=PATH, help="Save the result for ginarjax.load.")

@@ -16,11 +16,12 @@ from .._api import study as studies
 from .._api.storage.atomic import atomically
 from .._api.storage.checkpoints import fingerprint
 from .._core.checks import check_choice, check_whole
+from .._core.text import printable
 from .._data.files import loading
 from .._data.files.numbers import MISSING, Style
 from .._data.times.calendar import LONGEST_SERIES
 from .._family import Family, default_of
-from .._fit.options import FitOptions, families_in
+from .._fit.options import DEFAULT_INNOVATION, DEFAULT_THINNING, FitOptions, families_in
 from .._models.base.process import Process
 from ..processes import GINAR
 from . import options, writer
@@ -88,6 +89,8 @@ def _other_process(scenario: dict[str, Any]) -> Process:
     rest = dict(scenario)
     alpha, lags, mean = (rest.pop(name) for name in ("alpha", "lags", "mean"))
     arguments = {name: rest.pop(name) for name in ("process", "thinning", "innovation")} | rest.pop("keywords")
+    for part, default in (("thinning", DEFAULT_THINNING), ("innovation", DEFAULT_INNOVATION)):
+        arguments[part] = default if arguments[part] == default else arguments[part]
     order = lags or (None if "lag_weights" in arguments else len(alpha))
     spec = FitOptions.of(order=order, **arguments).without_data()
     values = {"mean": mean} if "mean" in spec.names else {}
@@ -198,7 +201,7 @@ def study(flags: Flags) -> None:
     for number, scenario in enumerate(scenarios, 1):
         labels = scenario | {"alpha": " ".join(f"{value:g}" for value in scenario["alpha"])}
         described = ", ".join(f"{name} {value}" for name, value in labels.items() if value is not None)
-        click.echo(f"{number}/{len(scenarios)}: {described}", err=True)
+        click.echo(printable(f"{number}/{len(scenarios)}: {described}"), err=True)
         table = _study_of(scenario, design, folder)
         tables.append(pd.DataFrame(labels, table.index).drop(columns="n").astype({"dispersion": float}).join(table))
     writer.emit(pd.concat(tables, ignore_index=True), flags)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
+from .._core.bounds import allowed_range, bound_codes
 from .covariates import Columns, Covariates, Levels
 from .matching import LongNames, NeededRows
 from .notices import held_warnings, quoted
@@ -41,7 +42,7 @@ def _summed(
     """The counts and covariates of each period: covariates are averaged, and exposures are summed like the counts.
 
     A sum with any lower bound in it is a lower bound, to which an upper bound adds nothing. One with only upper
-    bounds is an upper bound.
+    bounds is an upper bound. In a series with ranges, the low ends and the high ends are summed.
     """
     combined = groups.mean(table)
     if columns.offset:
@@ -49,6 +50,10 @@ def _summed(
         combined[:, j] = np.logaddexp.reduceat(table[groups.rows, j], groups.starts)
     if not columns.has_bounds:
         return groups.counts(counts), combined
+    if counts.shape[1] == 1 and (table[:, -1] > 1).any():
+        low, high = (groups.counts(np.asarray(end)) for end in allowed_range(counts, np.nan_to_num(table[:, -1:])))
+        combined[:, -1:] = bound_codes(np.isinf(high), up_to=np.where((low < high) & (high < np.inf), high, np.nan))
+        return low + 0 * groups.counts(counts), combined
     is_upper = table[:, -1:] < 0
     has_lower = groups.total(table[:, -1:] > 0) > 0
     combined[:, -1:] = np.where(has_lower, 1, -np.sign(groups.total(is_upper)))

@@ -58,9 +58,10 @@ def _as_table(data: Mapping[Hashable, Any]) -> pd.Series | pd.DataFrame:
     return pd.DataFrame({name: to_pandas(column) for name, column in data.items()})
 
 
-def _dated_like(data: object, panel: Panel) -> Panel:
-    """The panel with what `read` has noted on the table about its dates."""
-    dated_by = data.attrs.get(DATED_BY_ATTR) if isinstance(data, pd.Series | pd.DataFrame) else None
+def _dated_like(data: Any, panel: Panel) -> Panel:
+    """The panel with what the reader has noted on the table about its dates, unless it was summed into periods."""
+    is_open = not panel.dated_by and isinstance(data, pd.Series | pd.DataFrame)
+    dated_by = data.attrs.get(DATED_BY_ATTR) if is_open else None
     return dataclasses.replace(panel, dated_by=dated_by) if dated_by in ("start", "end") else panel
 
 
@@ -74,7 +75,7 @@ def _single(y: object, covariates: Covariates, timing: Timing) -> Panel:
         raise ValueError(
             f"y must be one series, but it has the columns {list(frame.counts.columns)[:8]}; pick one, or use fit_batch"
         )
-    return one_series(frame.counts.iloc[:, 0], frame.covariates, timing, timed=frame.timed)
+    return _dated_like(frame.counts, one_series(frame.counts.iloc[:, 0], frame.covariates, timing, timed=frame.timed))
 
 
 def as_panel(data: object, covariates: Covariates, timing: Timing, names: LongNames) -> Panel:
@@ -96,7 +97,7 @@ def _by_layout(data: Any, covariates: Covariates, timing: Timing, names: LongNam
         frame = read_frame(data, covariates, names, "panel")
         if frame.is_long:
             return _from_long(frame, timing, names)
-        return _from_wide(frame.counts, frame.covariates, timing, frame.timed)
+        return _dated_like(frame.counts, _from_wide(frame.counts, frame.covariates, timing, frame.timed))
     if isinstance(data, Mapping):
         return _one_by_one(data.values(), pd.Index(list(data), tupleize_cols=False), covariates, timing)
     if isinstance(data, list | tuple) or getattr(data, "ndim", 0) == 2:
@@ -110,7 +111,7 @@ def _by_layout(data: Any, covariates: Covariates, timing: Timing, names: LongNam
 def _from_long(frame: Frame, timing: Timing, names: LongNames) -> Panel:
     given = frame.covariates.given()
     covariates = frame.covariates._replace(**{name: _stacked(given[name], frame.counts, names) for name in given})
-    panel = long_panel(frame.counts, covariates, timing, names)
+    panel = _dated_like(frame.counts, long_panel(frame.counts, covariates, timing, names))
     return observations.with_covariates_of_gaps(panel, covariates, len(frame.counts), names)
 
 
@@ -152,6 +153,8 @@ def _with_masks(
 ) -> Panel:
     """The panel with bounds that are laid out like its counts. Each mask is read as they are, to get their times."""
     panel = _by_layout(data, covariates._replace(**dict.fromkeys(masks), wanted=None), timing, names).compact()
+    if timing.freq is not None and isinstance(data, pd.DataFrame) and panel.length.max() < len(data):
+        raise ValueError(f"to sum counts into periods, give {next(iter(masks))} as a column of a long table")
     columns = (covariates.wanted or panel.columns)._replace(extra=BOUND)
     table = panel.covariates if panel.columns.has_bounds else np.pad(panel.covariates, ((0, 0), (0, 1)))
     for name, mask in masks.items():

@@ -11,6 +11,8 @@ from types import ModuleType
 
 import numpy as np
 
+from .._core.text import printable
+
 _PACKAGE = str(Path(__file__).parents[1])
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
@@ -25,7 +27,7 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         stacklevel += 1
         frame = frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=stacklevel)
+    warnings.warn(printable(message, keep="\n"), UserWarning, stacklevel=stacklevel)
 
 
 @contextlib.contextmanager

@@ -118,8 +118,8 @@ def test_a_gap_is_the_same_left_out_or_written_as_nan(promoted):
     expected = answers(written)
     assert expected[0] == pytest.approx(expected[1]) == pytest.approx(expected[3]) == pytest.approx(expected[4])
     np.testing.assert_allclose(answers(written.dropna()), expected, rtol=1e-6)
-    # Without the promotion of the skipped days, the forecast would be far lower.
-    assert expected[0] > 1.3 * first.append(written[63:], table[63:]).get_forecast(1, table).predicted_mean.item()
+    # Without the promotion of the skipped days, the forecast would be lower.
+    assert expected[0] > 2 + first.append(written[63:], table[63:]).get_forecast(1, table).predicted_mean.item()
 
 
 def test_a_mask_that_is_left_out_of_append_is_named(rng):

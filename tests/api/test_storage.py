@@ -157,6 +157,14 @@ def test_version_3s_hidden_counts_still_open():
     assert pool.scores()["log"].sum() == pytest.approx(-gj.fit(pool.y, process="inarma").llf)
 
 
+def test_version_4_still_opens():
+    imputed, ranges, joint = (gj.load(FORMATS / f"{name}-v4.ginar") for name in ("imputed", "ranges", "joint"))
+    assert (imputed.nobs, imputed.model.missing) == (58, "impute")
+    assert gj.hub_table(imputed, 1, "cases")["target_end_date"][0] == pd.Timestamp("2025-03-08")
+    assert ranges.scores()["log"].sum() == pytest.approx(-gj.fit(SQUARES, up_to=np.where(SQUARES == 1, 3, np.nan)).llf)
+    assert (joint.params["mean[b]"], joint.apply({"a": SQUARES, "b": SQUARES}, refit=True).params["mean[b]"]) == (2, 2)
+
+
 def test_a_version_2_result_keeps_its_place_in_the_season():
     result = gj.load(FORMATS / "applied-v2.ginar")
     alpha, const, sin, cos = result.params
@@ -176,7 +184,7 @@ def test_a_version_1_checkpoint_with_wrong_answers_is_fitted_again(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [f"{name}.ginar" for name in ("fit-v1", "batch-v1", "fit-v2", "batch-v2", "applied-v2")]
-    + sorted(path.name for path in FORMATS.glob("*-v3.ginar")),
+    + sorted(path.name for path in FORMATS.glob("*-v[34].ginar")),
 )
 def test_each_version_is_written_as_it_was(name, tmp_path):
     gj.load(FORMATS / name).save(tmp_path / name)
@@ -269,8 +277,8 @@ def test_damaged_and_newer_files_are_refused_and_a_failed_save_loses_nothing(bat
     with pytest.raises(ValueError, match="not a whole ginarjax result"):
         gj.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", '{"version": 4}')
-    with pytest.raises(ValueError, match="format version 4"):
+        archive.writestr("header.json", '{"version": 5}')
+    with pytest.raises(ValueError, match="format version 5"):
         gj.load(path)
 
 

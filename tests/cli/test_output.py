@@ -58,12 +58,18 @@ def test_a_workbook_shows_control_characters(tmp_path):
     assert {cell.data_type for cell in cells} == {"s"}
 
 
-@pytest.mark.parametrize("line", ["batch", "batch --csv", "batch --json", "joint --separate mean"])
+@pytest.mark.parametrize("line", ["batch", "batch --csv", "batch --json", "inspect", "joint --separate mean"])
 def test_no_name_steers_the_terminal(wide, line):
     name, *flags = line.split()
-    output = command(name, wide, *flags, color=True).stdout
+    output = command(name, wide, *flags, color=True).output
     assert not controls_in(output)
     assert re.search(r"a\\(x|u00)1b\[2J", output)
+
+
+def test_a_summary_shows_control_characters():
+    summary = gj.fit(pd.Series(Y, name=STEERING), exog={f"{STEERING}\r": np.cos(np.arange(20))}).summary()
+    assert not controls_in(summary)
+    assert summary.count(r"a\x1b[2J") == 2
 
 
 @pytest.mark.parametrize("name", ["gift $10_$20", "_first", "$\\nothing$", "a\x1bb", 0])

@@ -113,7 +113,7 @@ def test_a_constant_series_is_degenerate_and_forecasts_itself(value):
     with pytest.warns(UserWarning, match="degenerate: the series is constant"):
         result = gj.fit([value] * 30, **NB)
     assert (result.status, result.converged) == ("degenerate", False)
-    assert np.isfinite([*result.params, result.llf]).all()
+    assert (np.isfinite(result.llf), result.params.isna().tolist()) == (True, [value == 0, False, value == 0])
     assert list(result.forecast(2)) == [value] * 2
     assert list(result.get_forecast(2).total().median) == [value, 2 * value]
 
@@ -222,7 +222,7 @@ COUNTS = [1, 0, 3, 2, 5] * 4
         (COUNTS, {"exog": {"one": X * 0 + 1}}, "'one' is collinear with the constant"),
         (COUNTS, {"exog": {"const": X}}, "name of a parameter"),
         (COUNTS, {"exog": {"a": ["u"] * 20}}, "column 'a' has 1 level, and a category needs from 2"),
-        (COUNTS, {"exposure": X}, "positive, but it is 0 at position 0"),
+        (COUNTS, {"exposure": X}, "1 at position 0, where the exposure is 0"),
         (COUNTS, {"method": "whittle", "exog": X}, "'cml' and 'cls' do"),
         ([*COUNTS, np.nan, 1], {"method": "yule_walker"}, "missing count at position 20; 'cml' and 'cls' can"),
     ],

@@ -1,5 +1,6 @@
 """Panels in every shape, awkward series among them, and dates."""
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -154,8 +155,9 @@ def test_awkward_series_alone_and_in_a_batch():
     for name, (y, status) in AWKWARD.items():
         if status != "too_short":
             assert_same(batch, name, alone := gj.fit(y, **NB))
+            theta = np.hstack(jax.tree.leaves(alone.model))
             assert alone.llf == pytest.approx(
-                oracle.log_likelihood("binomial", alone.params[:1], *alone.params[1:], np.array(y, float)), abs=1e-6
+                oracle.log_likelihood("binomial", theta[:1], *theta[1:], np.array(y, float)), abs=1e-6
             )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from ..._analysis.auto.record import AutoRecord
 from ..._analysis.record import FitRecord
 from ..._analysis.status import reported_estimates
+from ..._core.text import printable
 from ..._data.notices import counted
 from ..._family import name_of
 from ..._fit.methods.estimate import Mark
@@ -188,6 +189,10 @@ def _notes(fit: FitRecord) -> list[str]:
 
 def laid_out(heading: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
     """A summary from its parts. The facts stand two in a line."""
+    heading = printable(heading)
+    facts = {label: printable(value) for label, value in facts.items()}
+    table = table.rename(index=printable)
+    notes = [printable(note) for note in notes]
     cells = [f"{label + ':':<16}{value:<22} " for label, value in facts.items()]
     lines = [
         heading,

@@ -172,6 +172,11 @@ class Update(NamedTuple):
         if self.fit_kwargs and not self.refit:
             raise ValueError("fit_kwargs are options of a new fit, so they go with refit=True")
         old = earlier.panel
+        if self.appends and (old.dated_by, new.dated_by) == ("start", "end"):
+            raise ValueError(
+                "the fitted counts are dated by the start of their periods, and the new ones by the end; sum and date "
+                "them alike"
+            )
         if new.columns.has_bounds and not old.columns.has_bounds:
             require_all(old.columns, MASKS)
         panel = appending.append_counts(old, new, source, self.timing, unchanged) if self.appends else new
