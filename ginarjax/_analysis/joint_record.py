@@ -99,7 +99,10 @@ class JointRecord:
             marks=coupling.localised(whole.marks, False),
         )
         fixed = coupling.localised(np.broadcast_to(self.fixed, whole.theta.shape))
-        spec = dataclasses.replace(coupling.local, fixed=np.where(np.isnan(fixed).any(axis=0), np.nan, fixed[0]))
+        is_common = coupling.localised((np.atleast_2d(self.fixed) == np.atleast_2d(self.fixed)[0]).all(0)[None], False)[
+            0
+        ]
+        spec = dataclasses.replace(coupling.local, fixed=np.where(is_common, fixed[0], np.nan))
         fits = self.fits._replace(estimate=estimate)
         return BatchRecord(spec, coupling.with_inputs(self.panel), fits, self.long_names)
 

@@ -49,7 +49,9 @@ def steps_behind(panel: Panel) -> Int[np.ndarray, " series"]:
 
 
 def schedule(times: pd.Index, steps: int, dated_by: str, wanted: ReferenceDate) -> Schedule:
-    """The schedule for these times, of which the very last only shows where the one before it ends.
+    """The schedule for `times`, which run from the latest count to one step past the forecast.
+
+    That further time gives the end of the last period.
 
     The reference date `wanted` must be the first of them, or one of the `steps` after it.
     """

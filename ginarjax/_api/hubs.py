@@ -109,10 +109,11 @@ def _one_by_one(
         try:
             forecasts[name] = _of_series(member, steps[name], own)
         except ValueError as error:
-            raise ValueError(
-                f"series {quoted(name)}: {error}. The series end at different times, so give the future covariates "
-                "with their times, from each series' last count on"
-            ) from None
+            advice = (
+                ". The series end at different times, so give the future covariates with their times, from each "
+                "series' last count on"
+            )
+            raise ValueError(f"series {quoted(name)}: {error}{advice if 'row' in str(error) else ''}") from None
     return forecasts
 
 

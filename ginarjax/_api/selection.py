@@ -24,7 +24,7 @@ from .._data.times.timing import Timing
 from .._data.values import signed_counts, to_pandas
 from .._family import name_of
 from .._fit.batching import fit_panel
-from .._fit.options import DEFAULT_INNOVATION, DEFAULT_THINNING, NO_BOUNDS, FitOptions
+from .._fit.options import NO_BOUNDS, FitOptions, as_default
 from .._fit.specification import Specification
 from .._models import engine_of
 from .._models.base.inspection import families_of, name_of_process
@@ -240,8 +240,8 @@ def _combinations(
         # A process that has no such parts is tried once, with the pair that holds the defaults.
         options = process._replace(
             order=lags,
-            thinning=DEFAULT_THINNING if thinning == DEFAULT_THINNING else thinning,
-            innovation=DEFAULT_INNOVATION if innovation == DEFAULT_INNOVATION else innovation,
+            thinning=as_default("thinning", thinning),
+            innovation=as_default("innovation", innovation),
         )
         try:
             options.check()

@@ -6,6 +6,7 @@ import click
 import numpy as np
 import pandas as pd
 
+from .._core.bounds import is_range
 from .._data.notices import listed
 from .._data.panel import Panel
 from .._data.times import calendar
@@ -47,7 +48,7 @@ def _facts(panel: Panel) -> dict[str, Any]:
         if panel.columns.has_bounds:
             codes = valid.compact().covariates[:, -1]
             facts |= {"at_least": int(np.sum(codes == 1)), "at_most": int(np.sum(codes == -1))}
-            facts |= {"up_to": int(np.sum(codes > 1))} if (codes > 1).any() else {}
+            facts |= {"up_to": int(is_range(codes).sum())} if is_range(codes).any() else {}
     facts["invalid"] = {str(panel.ids[i]): as_flags(text) for i, text in panel.problems.items()}
     return facts
 

@@ -21,7 +21,7 @@ from .._data.files import loading
 from .._data.files.numbers import MISSING, Style
 from .._data.times.calendar import LONGEST_SERIES
 from .._family import Family, default_of
-from .._fit.options import DEFAULT_INNOVATION, DEFAULT_THINNING, FitOptions, families_in
+from .._fit.options import FitOptions, as_default, families_in
 from .._models.base.process import Process
 from ..processes import GINAR
 from . import options, writer
@@ -89,8 +89,7 @@ def _other_process(scenario: dict[str, Any]) -> Process:
     rest = dict(scenario)
     alpha, lags, mean = (rest.pop(name) for name in ("alpha", "lags", "mean"))
     arguments = {name: rest.pop(name) for name in ("process", "thinning", "innovation")} | rest.pop("keywords")
-    for part, default in (("thinning", DEFAULT_THINNING), ("innovation", DEFAULT_INNOVATION)):
-        arguments[part] = default if arguments[part] == default else arguments[part]
+    arguments |= {part: as_default(part, arguments[part]) for part in ("thinning", "innovation")}
     order = lags or (None if "lag_weights" in arguments else len(alpha))
     spec = FitOptions.of(order=order, **arguments).without_data()
     values = {"mean": mean} if "mean" in spec.names else {}

@@ -29,7 +29,8 @@ def in_time_order(y: Any, *others: Any) -> tuple[Any, ...]:
     order = index.argsort() if _is_dated(index) else np.arange(len(index))
     if _is_dated(index) and len(index) > 2:
         steps = np.diff(index.asi8[order])
-        if steps.max() > 1.9 * steps.min() and getattr(index[order], "inferred_freq", index.freq) is None:
+        # Working days have longer steps too, but follow a rule.
+        if steps.max() > 1.9 * steps.min() and getattr(index[order], "inferred_freq", None) is None:
             warnings.warn(
                 "the dates of y skip some times, yet a model takes its counts as consecutive; give those times a count "
                 "of NaN, as y.asfreq(...) does",

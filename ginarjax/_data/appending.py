@@ -32,6 +32,38 @@ def shared_step(panel: Panel) -> Freq | None:
     return steps[0] if steps and all(step == steps[0] for step in steps) else None
 
 
+def announce_other_clocks(old: Panel, new: Panel, has_season: bool, keeps_step: bool) -> None:
+    """Warn if new counts have another step than the fit that is to `keep` its own, or another offset from UTC."""
+    old_times, new_times = (panel.calendars[panel.calendar[panel.length.argmax()]] for panel in (old, new))
+    if not (isinstance(old_times, pd.DatetimeIndex) and isinstance(new_times, pd.DatetimeIndex) and len(new_times)):
+        return
+    if old.is_summed and not new.is_summed and len(new_times) == 1:
+        warn(
+            f"the fit sums its counts into periods, and the one count at {time_label(new_times[0])} is taken as a "
+            "whole period's; if it is only a part, wait for the rest"
+        )
+    if keeps_step and not has_season and min(len(old_times), len(new_times)) > 1:
+        # With a season, `elapsed_steps` refuses another step.
+        # Steps are compared by where many of them lead, since months and working days vary in length.
+        old_span, new_span = (
+            np.ptp(calendar.extended(times, 61).as_unit("s").asi8) for times in (old_times, new_times)
+        )
+        if abs(new_span / old_span - 1) > 0.1:
+            old_step, new_step = (calendar.step_of(times).freqstr for times in (old_times, new_times))
+            warn(
+                f"the model was fitted to steps of {old_step}, and the new counts have steps of {new_step}; to put "
+                f"them on its calendar, pass freq={old_step!r}"
+            )
+    is_zoned = old_times.tz is not None and new_times.tz is not None
+    if has_season and is_zoned and calendar.is_under_a_day(calendar.step_of(old_times)):
+        in_old_zone = new_times.tz_convert(old_times.tz).tz_localize(None)
+        if str(old_times.tz) != str(new_times.tz) and not in_old_zone.equals(new_times.tz_localize(None)):
+            warn(
+                f"the fit keeps the clock of {old_times.tz}, and the new counts that of {new_times.tz}, so the season "
+                "may be off; give both one named zone, as with y.tz_convert('Europe/Berlin')"
+            )
+
+
 def match_series(old: Panel, new: Panel) -> Int[np.ndarray, " new"]:
     """The position in the old panel of each new series, or -1."""
     old_ids = old.ids.to_flat_index()
@@ -151,6 +183,9 @@ def append_counts(
 ) -> Panel:
     """Each old series with its new counts, unless it is `held` as it was, and then the series that are wholly new."""
     unknown = np.flatnonzero(source < 0)
+    # A period that the old counts and the new each cover in part has been left out of both, and is no zero.
+    is_cut = old.is_summed and new.is_summed
+    timing = timing._replace(gaps="missing") if is_cut else timing
     source = np.where(np.isin(source, held), -1, source)
     skipped = _skipped(old, new, source)
     matched = np.flatnonzero((source >= 0) & (old.length[source] > 0))
@@ -192,5 +227,12 @@ def append_counts(
     if skipped.any():
         i = int(np.argmax(skipped > 0))
         series = f" in series {quoted(old.ids[i])}" if len(old) > 1 else ""
-        timing.announce(int(skipped.sum()), time_label(longer.times(i)[old.length[i]]) + series)
+        first_skipped = time_label(longer.times(i)[old.length[i]]) + series
+        if is_cut:
+            warn(
+                f"the period of {first_skipped} is taken as missing, since neither the old counts nor the new hold all "
+                "of it; append whole periods, or pass the whole series to apply"
+            )
+        else:
+            timing.announce(int(skipped.sum()), first_skipped)
     return Panel.concatenate([longer, new.select(unknown)]) if len(unknown) else longer

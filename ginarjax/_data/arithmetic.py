@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from . import words
 from .files.numbers import as_interval, as_marks
 from .notices import counted, quoted, warn
 from .reader.reading import Reading
@@ -58,8 +59,33 @@ def _first_place(reading: Reading, marked: Bool[np.ndarray, "rows columns"]) -> 
     return f"{time_label(_keys(reading)[0][row])} in series {quoted(name)}"
 
 
+def _all_numbers(reading: Reading, problem: str) -> Float[np.ndarray, "rows columns"]:
+    """The cells as numbers. Text among them is an error, whose message ends with the `problem` that it causes."""
+    cells = _cells(reading)
+    values = _numbers(cells)
+    if (faulty := np.isnan(values) & cells.notna().to_numpy()).any():
+        raise ValueError(
+            f"{cells.to_numpy()[faulty][0]!r} at {_first_place(reading, faulty)} is no number, and {problem}; name its "
+            "text with missing=..."
+        )
+    return values
+
+
 def _in_time_order(times: pd.Index, member: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     return np.lexsort((pd.factorize(times, sort=True)[0], member))
+
+
+def _note_totals_among_series(reading: Reading) -> None:
+    """Warns if a series of a long table is called a total, and adds up to what all the others do."""
+    totals = [name for name in reading.names[:10_000] if words.is_total(str(name))] if reading.is_long else []
+    if totals and len(reading.names) > len(totals) + 1:
+        counts = _numbers(_cells(reading))[:, 0]
+        is_total = reading.counts["unique_id"].isin(totals).to_numpy()
+        if np.nansum(counts[is_total]) == np.nansum(counts[~is_total]) > 0:
+            warn(
+                f"the series {quoted(totals[0])} is the total of the others, so a joint fit or a sum would count every "
+                "case twice; drop its rows for those"
+            )
 
 
 def _note_running_totals(reading: Reading) -> None:
@@ -97,7 +123,7 @@ def _differences(reading: Reading, choices: Choices) -> Reading:
     follows = np.diff(member[order]) == 0
     if choices.gaps == "missing":
         follows &= _are_adjacent(times[order], follows, choices.freq)
-    values = _numbers(_cells(reading))
+    values = _all_numbers(reading, "has no difference")
     rises = np.full(values.shape, np.nan)
     rises[order[1:][follows]] = np.diff(values[order], axis=0)[follows]
     return _with_cells(reading, rises)
@@ -152,11 +178,11 @@ def _by_period(reading: Reading, choices: Choices) -> Reading:
     if len(groups.repeats):
         place = _first_place(reading, np.isin(np.arange(len(cells)), groups.repeats)[:, None])
         raise ValueError(f"the time {place} appears twice; if such rows are parts of one count, pass duplicates='sum'")
-    values = _numbers(cells)
-    if (faulty := np.isnan(values) & cells.notna().to_numpy()).any():
+    values = _all_numbers(reading, "cannot be summed")
+    if not choices.combines_rows and (invalid := invalid_counts(values)).any():
         raise ValueError(
-            f"{cells.to_numpy()[faulty][0]!r} at {_first_place(reading, faulty)} is no number, and cannot be summed; "
-            "name its text with missing=..."
+            f"the {describe_invalid_count(values[invalid][0])} at {_first_place(reading, invalid)} cannot be summed; "
+            "if it is a return or a correction, pass duplicates='sum' or negative_as_missing=True"
         )
     covariates = _covariates_by_period(reading, choices, groups)
     if reading.is_long:
@@ -180,7 +206,7 @@ def _by_period(reading: Reading, choices: Choices) -> Reading:
     return dataclasses.replace(_with_cells(summed, counts), bounds=_with_cells(summed, marks))
 
 
-def worked_out(reading: Reading, choices: Choices) -> Reading:
+def differenced_and_summed(reading: Reading, choices: Choices) -> Reading:
     """The reading with the differences and the sums that the user asked for, checked to be counts."""
     if choices.count_rows:
         if choices.cumulative:
@@ -190,6 +216,7 @@ def worked_out(reading: Reading, choices: Choices) -> Reading:
         reading = _differences(reading, choices)
     elif len(reading.counts):
         _note_running_totals(reading)
+        _note_totals_among_series(reading)
     if choices.freq is not None and reading.is_timed:
         reading = _by_period(reading, choices)
     return _checked(reading, choices) if choices.combines_rows else reading

@@ -41,8 +41,8 @@ def _summed(
 ) -> tuple[Float[np.ndarray, "groups series"], Float[np.ndarray, "groups columns"]]:
     """The counts and covariates of each period: covariates are averaged, and exposures are summed like the counts.
 
-    A sum with any lower bound in it is a lower bound, to which an upper bound adds nothing. One with only upper
-    bounds is an upper bound. In a series with ranges, the low ends and the high ends are summed.
+    With bounds, the low ends and the high ends are summed. Series that share one mask also share its kind of bound:
+    a sum with any lower bound in it is then a lower bound, and one with only upper bounds an upper bound.
     """
     combined = groups.mean(table)
     if columns.offset:
@@ -50,10 +50,13 @@ def _summed(
         combined[:, j] = np.logaddexp.reduceat(table[groups.rows, j], groups.starts)
     if not columns.has_bounds:
         return groups.counts(counts), combined
-    if counts.shape[1] == 1 and (table[:, -1] > 1).any():
+    if counts.shape[1] == 1:
         low, high = (groups.counts(np.asarray(end)) for end in allowed_range(counts, np.nan_to_num(table[:, -1:])))
-        combined[:, -1:] = bound_codes(np.isinf(high), up_to=np.where((low < high) & (high < np.inf), high, np.nan))
-        return low + 0 * groups.counts(counts), combined
+        is_upper_bound = (low == 0) & (high > 0) & (high < np.inf)
+        up_to = np.where((low > 0) & (low < high) & (high < np.inf), high, np.nan)
+        sums = np.where(np.isnan(groups.counts(counts)), np.nan, np.where(is_upper_bound, high, low))
+        combined[:, -1:] = bound_codes(np.isinf(high) & ~np.isnan(sums), 1.0 * is_upper_bound, up_to)
+        return sums, combined
     is_upper = table[:, -1:] < 0
     has_lower = groups.total(table[:, -1:] > 0) > 0
     combined[:, -1:] = np.where(has_lower, 1, -np.sign(groups.total(is_upper)))
@@ -87,7 +90,7 @@ def _by_period(
         table = _spread(table, positions, len(times), np.nan)
     with np.errstate(over="ignore"):
         panel = Panel.of_matrix(sums.T, ids, times, columns, table)
-    return dataclasses.replace(panel, problems=_problems_in(sums.T, times), dated_by=groups.dated_by)
+    return dataclasses.replace(panel, problems=_problems_in(sums.T, times), dated_by=groups.dated_by, is_summed=True)
 
 
 def _on_one_calendar(
@@ -375,4 +378,6 @@ def long_panel(table: pd.DataFrame, covariates: Covariates, timing: Timing, name
     place = np.arange(len(rows.ids))
     place[left_out] = len(rows.ids) + np.arange(len(left_out))
     panel = panel.select(place)
-    return dataclasses.replace(panel, ids=rows.ids, problems=panel.problems | problems, dated_by=dated_by)
+    return dataclasses.replace(
+        panel, ids=rows.ids, problems=panel.problems | problems, dated_by=dated_by, is_summed=groups is not None
+    )

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from .._core.bounds import bound_codes
 from .matching import NeededRows, match_rows
 from .notices import counted, listed
-from .values import as_numbers, describe_position, to_pandas
+from .values import as_numbers, describe_position, holds_single_values, to_pandas
 
 _MOST_LEVELS = 400
 #: The arguments that mark counts as bounds. The first two are true or false, and the last holds high ends.
@@ -176,8 +176,10 @@ def _one_offset(columns: dict[str, np.ndarray], argument: str, rows: NeededRows)
         return values
     if (odd := values <= 0 if rows.are_future else values < 0).any():
         place = describe_position(int(odd.argmax()), rows.times)
-        advice = "; a closed time has no count to forecast, so give it any other value" if values[odd][0] == 0 else ""
-        raise ValueError(f"exposure must be positive, but it is {values[odd][0]:g} at {place}{advice}")
+        rule = "positive" if rows.are_future else "0 or more"
+        closure = "; a closed time has no count to forecast, so give it the usual exposure and disregard its row"
+        advice = closure if values[odd][0] == 0 else ""
+        raise ValueError(f"exposure must be {rule}, but it is {values[odd][0]:g} at {place}{advice}")
     with np.errstate(divide="ignore"):
         return np.log(values)
 
@@ -221,7 +223,7 @@ def as_frame(value: Any, argument: str, names: Sequence[str] | None = None) -> t
 
     A dict or a Series of single values is one row if its labels are the `names` of the covariates, and else a column.
     """
-    if isinstance(value, Mapping) and all(np.ndim(item) == 0 for item in value.values()):
+    if holds_single_values(value):
         value = pd.Series(value, dtype=object).infer_objects()
     if isinstance(value, pd.Series) and names and value.index.dtype.kind in "OU" and set(names) <= set(value.index):
         return pd.DataFrame([value.to_dict()]), True

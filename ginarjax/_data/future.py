@@ -31,6 +31,7 @@ def _rows(panel: Panel, ahead: Int[np.ndarray, "series steps"], names: LongNames
         series=series,
         names=names,
         are_future=True,
+        calendar=panel.calendars[panel.calendar[has_problem.argmin()]],
     )
 
 
@@ -78,7 +79,7 @@ def panel_covariates(
         times = pd.Index(list(times)) if times.dtype == object else times
         ids = pd.Index([name], tupleize_cols=False).repeat(steps)
         alone = NeededRows(steps, None, times, times, ids, is_timed(panel.calendars[panel.calendar[i]]), names=names)
-        alone = alone._replace(are_future=True)
+        alone = alone._replace(are_future=True, calendar=panel.calendars[panel.calendar[i]])
         try:
             tables[i] = Covariates(**arguments).table(alone, wanted=panel.columns)[1]
         except ValueError as error:

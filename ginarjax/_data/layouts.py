@@ -19,10 +19,10 @@ from .matching import LongNames
 from .notices import held_warnings, quoted
 from .panel import Panel
 from .reader.reading import DATED_BY_ATTR
-from .times.calendar import Time
+from .times.calendar import Time, is_dated
 from .times.indexes import as_times, holds_times
 from .times.timing import Timing
-from .values import to_pandas
+from .values import holds_single_values, to_pandas
 
 
 def _is_table(data: object) -> bool:
@@ -32,7 +32,7 @@ def _is_table(data: object) -> bool:
 def is_one_series(data: Any) -> bool:
     """Whether the data are one series and not a panel, for the functions that take either."""
     if isinstance(data, Mapping):
-        return all(np.ndim(value) == 0 for value in data.values())
+        return holds_single_values(data)
     if isinstance(data, list | tuple):
         return not data or np.ndim(data[0]) == 0
     if _is_table(data) and data.shape[1:] in ((), (1,)) and isinstance(data.index, pd.MultiIndex):
@@ -45,15 +45,23 @@ def is_one_series(data: Any) -> bool:
 def as_series(y: object, covariates: Covariates, timing: Timing) -> Panel:
     """The panel of one series, which may be a table with its times and covariates. Any fault is an error."""
     y = _as_table(y) if isinstance(y, Mapping) else to_pandas(y)
-    panel = _dated_like(y, observations.checked(_single(y, covariates, timing)))
+    panel = _dated_like(y, observations.with_closures_and_ranges(_single(y, covariates, timing)))
     if len(panel) == 1 and panel.problems:
         raise ValueError(panel.problems[0])
+    _require_times(panel, covariates, timing)
     return panel
+
+
+def _require_times(panel: Panel, covariates: Covariates, timing: Timing) -> None:
+    """Refuse a `freq` of dates for counts without any. New counts for an earlier fit take its step unasked."""
+    is_for_dates = timing.freq is not None and not str(timing.freq).isdigit() and covariates.wanted is None
+    if is_for_dates and len(panel.problems) < len(panel) and not any(map(is_dated, panel.calendars)):
+        raise ValueError(f"the counts have no times, so they cannot take freq={timing.freq!r}; index them by date")
 
 
 def _as_table(data: Mapping[Hashable, Any]) -> pd.Series | pd.DataFrame:
     """One series from a dict of counts by time, or of columns by name."""
-    if all(np.ndim(value) == 0 for value in data.values()):
+    if holds_single_values(data):
         return pd.Series(data, dtype=object).infer_objects()
     return pd.DataFrame({name: to_pandas(column) for name, column in data.items()})
 
@@ -89,7 +97,8 @@ def as_panel(data: object, covariates: Covariates, timing: Timing, names: LongNa
     panel = (
         _with_masks(data, masks, covariates, timing, names) if masks else _by_layout(data, covariates, timing, names)
     )
-    return _dated_like(data, observations.checked(panel))
+    _require_times(panel, covariates, timing)
+    return _dated_like(data, observations.with_closures_and_ranges(panel))
 
 
 def _by_layout(data: Any, covariates: Covariates, timing: Timing, names: LongNames) -> Panel:

@@ -44,6 +44,8 @@ class NeededRows(NamedTuple):
     names: LongNames = LongNames()
     #: Whether the rows are to be forecast.
     are_future: bool = False
+    #: The calendar that the rows lie on, if they are too few to show its step.
+    calendar: pd.Index | None = None
     #: Whether a table without labels has none of the rows, and is not matched by position.
     only_by_label: bool = False
 
@@ -151,6 +153,26 @@ def _by_label(index: pd.Index, rows: NeededRows, argument: str) -> Int[np.ndarra
     return np.where(rows.positions < 0, -1, matches[rows.positions])
 
 
+def _shortest_gap(times: pd.Index | None) -> pd.Timedelta | None:
+    """The least distance between two distinct dates, or None if there are no two."""
+    if not isinstance(times, pd.DatetimeIndex) or len(distinct := times.unique().sort_values()) < 2:
+        return None
+    return (distinct[1:] - distinct[:-1]).min()
+
+
+def _check_step(offered: pd.Index, rows: NeededRows, argument: str) -> None:
+    """Object to a table with several rows in each of the counts' periods, of which one would stand for the whole."""
+    if len(offered) <= len(rows.positions) / rows.series:
+        return
+    step = _shortest_gap(rows.times if rows.calendar is None else rows.calendar[:50])
+    if step is None or (own_step := _shortest_gap(offered)) is None or 1.5 * own_step > step:
+        return
+    problem = f"{argument} comes in shorter steps than the counts"
+    if argument == "exposure":
+        raise ValueError(f"{problem}; sum it over their periods first, as with exposure.resample(...).sum()")
+    warn(f"{problem}, and only its rows at their dates are used; to use all, average it over their periods first")
+
+
 def _by_time(
     keys: _Keys, offered: pd.Index, needed: pd.Index, rows: NeededRows, argument: str
 ) -> Int[np.ndarray, " rows"]:
@@ -160,6 +182,8 @@ def _by_time(
     """
     assert keys.times is not None
     assert rows.times is not None
+    if not rows.only_by_label:
+        _check_step(keys.times, rows, argument)
     ids = None
     if keys.ids is not None and rows.ids is not None and not keys.ids.nunique() == 1 == rows.ids.nunique():
         ids = keys.ids

@@ -1,17 +1,19 @@
 """What a panel's covariates say about its counts: closures and ranges; and the covariates of its skipped times."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from .._core.bounds import allowed_range
-from .covariates import MASKS, Covariates, as_frame
+from .._core.bounds import allowed_range, is_range
+from .covariates import MASKS, Columns, Covariates, as_frame
 from .matching import LongNames, NeededRows
 from .panel import Panel
+from .times.calendar import is_dated
+from .times.indexes import comparable_times
 from .values import describe_position, to_pandas
 
 
@@ -31,14 +33,14 @@ def _with_problems(panel: Panel, is_faulty: Bool[np.ndarray, " points"], cause: 
     return dataclasses.replace(panel, problems=problems | panel.problems)
 
 
-def checked(panel: Panel) -> Panel:
+def with_closures_and_ranges(panel: Panel) -> Panel:
     """The panel with its ranges checked, and with a missing count wherever the exposure is 0.
 
     Nothing can be counted at such a time, so its 0 says nothing about the process. It takes the series' mean offset,
     with which forecasts and a state run through it.
     """
     columns = panel.columns
-    if columns.has_bounds and (panel.covariates[:, -1] > 1).any():
+    if columns.has_bounds and is_range(panel.covariates[:, -1]).any():
         panel = panel.compact()
         low, high = allowed_range(panel.counts, np.nan_to_num(panel.covariates[:, -1]))
         panel = _with_problems(panel, np.less(high, low), "which is above its up_to")
@@ -69,21 +71,19 @@ def with_covariates_of_gaps(panel: Panel, covariates: Covariates, given_rows: in
     panel = panel.compact()
     rows = np.flatnonzero(np.isnan(panel.covariates[:, :width]).any(axis=1))
     owners = _owners(panel, rows)
-    is_by_series = [
-        isinstance(value, Mapping) and not set(panel.ids[owners]).isdisjoint(value) for value in given.values()
-    ]
+    names_of_series = set(panel.ids[owners])
+    by_series = {name for name, value in given.items() if isinstance(value, Mapping) and names_of_series & value.keys()}
     # Series that have their own tables or their own calendars are looked up apart.
-    for group in pd.Series(rows).groupby(owners if any(is_by_series) else panel.calendar[owners]).indices.values():
+    for group in pd.Series(rows).groupby(owners if by_series else panel.calendar[owners]).indices.values():
         members = panel.select(owners[group])
-        arguments: dict[str, Any] = {name: _without_rows(panel, name) for name in _arguments_of(panel)}
-        for (name, value), by_series in zip(given.items(), is_by_series, strict=True):
-            table = to_pandas(value.get(members.ids[0])) if by_series else value
-            if isinstance(table, Mapping):
-                table = as_frame(table, name)[0]
-            if isinstance(table, pd.Series | pd.DataFrame) and (by_series or len(table) != given_rows):
-                if name in ("offset", "exposure") and len(panel.columns.offsets) < 2:
-                    arguments = {key: item for key, item in arguments.items() if key.endswith("exog")}
-                arguments[name] = table
+        tables = {}
+        for name, value in given.items():
+            table = to_pandas(value.get(members.ids[0])) if name in by_series else value
+            table = as_frame(table, name)[0] if isinstance(table, Mapping) else table
+            is_row_by_row = name not in by_series and isinstance(table, Sized) and len(table) == given_rows
+            if isinstance(table, pd.Series | pd.DataFrame) and not is_row_by_row and not _is_finer(table, members):
+                tables[name] = table
+        arguments = _stand_ins(panel.columns, tables) | tables
         times = members.future((rows[group] - members.start - members.length)[:, None])
         ids = None if len(panel) == 1 else members.ids.to_flat_index()
         needed = NeededRows(len(group), None, None, times, ids, timed=True, names=names, only_by_label=True)
@@ -91,17 +91,20 @@ def with_covariates_of_gaps(panel: Panel, covariates: Covariates, given_rows: in
         values = Covariates(**arguments).table(needed, wanted=panel.columns._replace(extra=()))[1]
         known = panel.covariates[rows[group], :width]
         panel.covariates[rows[group], :width] = np.where(np.isnan(known), values, known)
-    return checked(panel)
+    return with_closures_and_ranges(panel)
 
 
-def _arguments_of(panel: Panel) -> list[str]:
-    """The covariate arguments that the panel was made with."""
-    columns = panel.columns
-    offsets = columns.offsets or (("offset",) if columns.offset else ())
-    return [*(name for name in ("exog", "thinning_exog") if getattr(columns, name)), *offsets]
+def _is_finer(table: pd.Series | pd.DataFrame, members: Panel) -> bool:
+    """Whether a table has times between those of the series, as when those are periods that it was summed into."""
+    own = members.calendars[members.calendar[0]]
+    dates = [table.index.get_level_values(-1), *(pd.Index(column) for _, column in pd.DataFrame(table).items())]
+    pairs = (comparable_times(times, own) for times in dates if is_dated(times) and is_dated(own))
+    return any(((times > own[0]) & (times < own[-1]) & ~times.isin(own)).any() for times, own in filter(None, pairs))
 
 
-def _without_rows(panel: Panel, argument: str) -> pd.DataFrame:
-    """A stand-in for an argument that has nothing for the skipped times."""
-    names = panel.columns.sources(argument) if argument.endswith("exog") else [argument]
-    return pd.DataFrame(np.full((1, len(names)), np.nan), [-1], names)
+def _stand_ins(columns: Columns, given: Collection[str]) -> dict[str, Any]:
+    """A table for each covariate argument that is needed and not given. Its one row has a label that is no time."""
+    needed = {name: columns.sources(name) for name in ("exog", "thinning_exog") if getattr(columns, name)}
+    if len(columns.offsets) == 2 or (columns.offset and {"offset", "exposure"}.isdisjoint(given)):
+        needed |= {name: [name] for name in columns.offsets or ("offset",)}
+    return {name: pd.DataFrame(np.nan, [-1], names) for name, names in needed.items()}

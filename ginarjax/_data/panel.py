@@ -45,6 +45,8 @@ class Panel:
     inherited: Inherited | None = None
     #: Whether each date is the "start" or the "end" of its period; empty if the data did not say.
     dated_by: str = ""
+    #: Whether the counts are sums that were made here, of counts in shorter steps.
+    is_summed: bool = False
 
     PER_SERIES = ("start", "length", "covariate_start", "calendar", "time_start")
 
@@ -108,6 +110,7 @@ class Panel:
             time_start=joined("time_start"),
             problems=problems,
             dated_by=panels[0].dated_by,
+            is_summed=panels[0].is_summed,
         )
 
     def __len__(self) -> int:

@@ -42,7 +42,7 @@ def _conditions(where: object) -> tuple[tuple[Hashable, object], ...]:
     return tuple((name.strip() if isinstance(name, str) else name, value) for name, value in pairs)
 
 
-def _holds_signs(frame: pd.DataFrame) -> bool:
+def _holds_bounds_or_dashes(frame: pd.DataFrame) -> bool:
     """Whether a column of text has numbers, and cells such as "<5", "1-4" or "-" among them."""
     for _, column in frame.select_dtypes(["object", "string"]).items():
         texts = column.dropna().astype(str).unique()
@@ -91,7 +91,7 @@ class Options(NamedTuple):
         if not frame.size:
             raise ValueError("the table has no rows")
         frame = pd.DataFrame(frame)
-        if self.style == Style() and not _holds_signs(frame):
+        if self.style == Style() and not _holds_bounds_or_dashes(frame):
             return as_table(frame)
         return loading.of_frame(frame, self.style), []
 
@@ -105,7 +105,7 @@ class Options(NamedTuple):
 
     def read(self, source: object, purpose: Purpose) -> Reading:
         table, keys = self.table(source, purpose)
-        return arithmetic.worked_out(read_table(table, self.choices, purpose, keys), self.choices)
+        return arithmetic.differenced_and_summed(read_table(table, self.choices, purpose, keys), self.choices)
 
 
 @plain_numbers
@@ -184,7 +184,8 @@ def read(
         covariates, the table is long instead: `unique_id`, `ds`, `y` and the covariates. So it is if some counts are
         bounds, which the columns `at_least` and `at_most` then mark; `y` is the low end of a range, and
         `up_to` its high end. Its `attrs["description"]` says how the file was read. Among several series, a
-        faulty cell stays as text and fails only its own series.
+        faulty cell stays as text and fails only its own series,
+        unless counts are summed or differenced.
 
     Raises:
         ValueError: if the file can be read in more than one way, has a fault or is past a limit. The message

@@ -47,6 +47,13 @@ def to_pandas(table: Any) -> Any:
     return table
 
 
+def holds_single_values(value: object) -> bool:
+    """Whether the value is a dict whose entries are single numbers or texts, and no columns or tables."""
+    return isinstance(value, Mapping) and all(
+        np.ndim(item) == 0 and not isinstance(item, Mapping) for item in value.values()
+    )
+
+
 def _from_rows(rows: Any) -> Any:
     """A list of records as a table, matched by their keys. Any other list only loses its masks to NaN."""
     first = rows[0]
@@ -54,7 +61,7 @@ def _from_rows(rows: Any) -> Any:
         return pd.DataFrame(list(rows))
     if hasattr(first, "_fields"):
         return pd.DataFrame([row._asdict() for row in rows])
-    if isinstance(first, Mapping) and all(isinstance(key, str) and np.ndim(first[key]) == 0 for key in first):
+    if isinstance(first, Mapping) and all(isinstance(key, str) for key in first) and holds_single_values(first):
         return pd.DataFrame([dict(row) for row in rows])
     if np.ma.MaskedArray in (kinds := set(map(type, rows))) or type(np.ma.masked) in kinds:
         return [np.nan if row is np.ma.masked else to_pandas(row) for row in rows]

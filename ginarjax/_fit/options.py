@@ -39,7 +39,8 @@ PROCESSES: dict[str, type[Process]] = {
 #: The error for censored counts where they cannot be fitted.
 NO_BOUNDS = (
     "some counts are only bounds, which needs a fit of each series by the process 'ginar' or 'inarma'; to take a "
-    "file's cells such as '<5' as missing instead, read it with missing='<5'"
+    "file's cells such as '<5' or '1-4' as missing instead, which biases the fit, name them when it is read, as in "
+    "missing='<5'"
 )
 
 
@@ -66,6 +67,12 @@ class _Default(str):
 #: A process that has no thinning or no innovation takes these, and refuses any that the user names.
 DEFAULT_THINNING: str = _Default("binomial")
 DEFAULT_INNOVATION: str = _Default("poisson")
+
+
+def as_default(part: str, choice: Any) -> Any:
+    """The choice of "thinning" or "innovation", marked as not made by the user if it equals the default."""
+    default = DEFAULT_THINNING if part == "thinning" else DEFAULT_INNOVATION
+    return default if choice == default else choice
 
 
 class FitOptions(NamedTuple):

@@ -118,6 +118,17 @@ def short_season_warning(spec: Specification, panel: Panel) -> str:
     )
 
 
+def working_days_warning(spec: Specification, panel: Panel) -> str:
+    """The warning's text if a model that counts in days has a calendar without weekends, else an empty string."""
+    counts_days = spec.model.season in (7, 365, 365.25) or any(name.startswith("reproduction") for name in spec.names)
+    if not counts_days or not any(getattr(times, "freqstr", None) == "B" for times in panel.calendars):
+        return ""
+    return (
+        "the dates skip every weekend, so Monday is one step after Friday, in the lags and in the season; if the "
+        "weekends are missing counts, pass freq='D'"
+    )
+
+
 def _bad_covariates(spec: Specification, panel: Panel, chunk: Chunk) -> Iterator[Fault]:
     """The series with a covariate that is not finite where it is used, or that is collinear with others."""
     names = spec.covariate_names

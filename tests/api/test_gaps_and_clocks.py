@@ -255,3 +255,50 @@ def test_any_damage_to_a_file_is_a_value_error_or_harmless(tmp_path):
         else:
             assert (loaded.params.equals(result.params), loaded.y.equals(result.y)) == (True, True)
     assert refused > len(whole) / 5 / 3
+
+
+@pytest.mark.filterwarnings("ignore:the counts are summed", "ignore:an incomplete", "ignore:the forecast may mislead")
+def test_a_fit_that_sums_days_keeps_to_weeks(rng, tmp_path):
+    y = pd.Series(rng.poisson(5, 70), DAYS)
+    weekly = reloaded(gj.fit(y, freq="W"), tmp_path)
+    pd.testing.assert_series_equal(weekly.apply(y).y, y.resample("W").sum().astype(float), check_freq=False)
+    with pytest.warns(UserWarning, match="taken as a whole period's"):
+        gj.fit(y[:-1], freq="W").append(y[-1:])
+    with pytest.warns(UserWarning, match="period of 2024-02-25 is taken as missing"):
+        assert np.isnan(gj.fit(y[:52], freq="W").append(y[52:], gaps="zero").y.iloc[7])
+    with pytest.warns(UserWarning, match="pass freq='W-SUN'"):
+        gj.fit(weekly.y).apply(y)
+    assert gj.fit(weekly.y).apply(y, freq="W-SUN").llf == pytest.approx(weekly.llf)
+
+    exposure = pd.Series(10.0, pd.date_range("2024-01-01", periods=84))
+    with pytest.raises(ValueError, match="exposure comes in shorter steps"):
+        gj.fit(y, freq="W", exposure=exposure).get_forecast(1, exposure=exposure)
+    with pytest.warns(UserWarning, match="average it over their periods"):
+        gj.fit(weekly.y, exog=y)
+    with pytest.raises(ValueError, match="no times"):
+        gj.fit(y.tolist(), freq="W")
+
+
+def test_weekends_without_rows_are_named_where_the_model_counts_days():
+    weekdays = pd.Series(GROWING, DAYS)[DAYS.day_of_week < 5]
+    with pytest.warns(UserWarning, match="skip every weekend.*freq='D'"):
+        gj.fit(weekdays, missing="impute", **RENEWAL)
+    with pytest.warns(UserWarning, match="skipped times"):
+        daily = gj.fit(weekdays, missing="impute", freq="D", **RENEWAL)
+    assert daily.params.item() == pytest.approx(gj.fit(GROWING, **RENEWAL).params.item(), abs=0.03)
+
+
+def test_other_ambiguous_times_and_totals_are_named(rng):
+    y = pd.Series(rng.poisson(5, 70))
+    with pytest.warns(UserWarning, match="out of order.*freq=1"):
+        gj.fit(y.sample(frac=1, random_state=0))
+    assert gj.fit(y.sample(frac=1, random_state=0), freq=1).llf == gj.fit(y).llf
+    hours = pd.date_range("2025-10-23", periods=70, freq="h", tz="Etc/GMT-2")
+    later = pd.Series(5, pd.date_range(hours[-1], periods=31, freq="h")[1:].tz_convert("Europe/Berlin"))
+    with pytest.warns(UserWarning, match="one named zone"):
+        gj.fit(y.set_axis(hours), season=24).append(later)
+    wide = pd.DataFrame({"date": DAYS, "north": y, "south": 2 * y, "Total": 3 * y})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        gj.read(wide.melt("date", var_name="region", value_name="cases"))
+    assert any("'Total' is the total of the others" in str(warning.message) for warning in caught)

@@ -425,7 +425,7 @@ def test_panels_in_any_layout_updates_and_files(tmp_path):
         np.testing.assert_allclose(result.params.iloc[1], one.params, rtol=1e-6)
     assert batch.forecast(2)["GINAR"][2:4].tolist() == one.forecast(2).tolist()
     batch.save(tmp_path / "sales.ginar")
-    later = gj.load(tmp_path / "sales.ginar")["b"].append([5, 5], at_least=[True, True]).append([2])
+    later = gj.load(tmp_path / "sales.ginar")["b"].append([5, 5], at_least=[True, True]).append([2], at_least=False)
     y = later.y.to_numpy()
     signs = np.append(out["b"], [1, 1, 0]).astype(int)
     np.testing.assert_allclose(later.scores()["log"][-3:], -forward(dict(one.params), y, signs)[0][-3:], rtol=1e-5)

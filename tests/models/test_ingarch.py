@@ -269,7 +269,7 @@ def test_the_commands_take_its_keywords():
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"innovation": "negative_binomial"}, "choose its distribution"),
+        ({"innovation": "negative_binomial"}, "choose a distribution"),
         ({"distribution": "nb3"}, "unknown distribution"),
         ({"order": 0}, "pass feedback=0"),
         ({"thinning_season": 1}, "needs the period"),

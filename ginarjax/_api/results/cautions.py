@@ -6,7 +6,7 @@ from ..._analysis.auto.record import AutoRecord
 from ..._analysis.record import BatchRecord, FitRecord
 from ..._data.notices import quoted, warn
 from ..._data.panel import Panel
-from ..._fit.screening import lost_rows_warning, short_season_warning
+from ..._fit.screening import lost_rows_warning, short_season_warning, working_days_warning
 
 _TRY_AUTO = "For a forecast without choosing a model, use gj.auto"
 
@@ -23,6 +23,7 @@ def announce_thin_data(record: FitRecord | BatchRecord) -> None:
     if record.panel.inherited is None:
         for caution in (
             short_season_warning(record.spec, record.panel),
+            working_days_warning(record.spec, record.panel),
             lost_rows_warning(record.spec, record.panel, record.fits.nobs),
         ):
             if caution:

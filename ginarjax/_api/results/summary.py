@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from ..._analysis.auto.record import AutoRecord
 from ..._analysis.record import FitRecord
 from ..._analysis.status import reported_estimates
+from ..._core.bounds import is_range
 from ..._core.text import printable
 from ..._data.notices import counted
 from ..._family import name_of
@@ -166,7 +167,7 @@ def _notes(fit: FitRecord) -> list[str]:
         hidden = spec.engine.hidden
         if hidden is not None and hidden.sums_over_gaps:
             treatment = "The likelihood sums over their values."
-        elif spec.needed_lags != spec.model.lags and not spec.also_present:
+        elif spec.model.lags and not spec.engine.needed_lags:
             treatment = "In the lags, each is replaced by its mean."
         else:
             treatment = "The transitions that touch them are left out."
@@ -176,7 +177,7 @@ def _notes(fit: FitRecord) -> list[str]:
     if spec.columns.has_bounds:
         lower, upper = (np.sum(fit.covariates[:, -1] == sign) for sign in (1, -1))
         notes.append(f"Counts that are lower bounds: {lower:,}; upper bounds: {upper:,}.")
-        if ranges := np.sum(fit.covariates[:, -1] > 1):
+        if ranges := np.sum(is_range(fit.covariates[:, -1])):
             notes.append(f"Counts that are bounded on both sides: {ranges:,}.")
     if spec.columns.offset:
         notes.append(_OFFSETS[spec.columns.offsets])

@@ -17,6 +17,7 @@ from ..._analysis.auto.record import AutoRecord
 from ..._analysis.forecasting.origin import open_steps
 from ..._analysis.joint_record import JointRecord
 from ..._analysis.record import BatchRecord, FitRecord
+from ..._core.bounds import is_range
 from ..._data import appending
 from ..._data.covariates import MASKS, Covariates, require_all
 from ..._data.files import parquet
@@ -26,7 +27,7 @@ from ..._data.neighbours import with_offsets
 from ..._data.notices import held_warnings, quoted, warn
 from ..._data.observations import with_covariates_of_gaps
 from ..._data.panel import Panel
-from ..._data.times.indexes import is_default_index, is_timed
+from ..._data.times.indexes import holds_times, is_default_index, is_timed
 from ..._data.times.timing import Timing
 from ..._data.values import signed_counts, to_pandas
 from ..._fit.methods.estimate import Outcome
@@ -153,7 +154,8 @@ class Update(NamedTuple):
                     "at_least=False"
                 )
         require_all(old.columns, covariates.given())
-        timing = self.timing._replace(freq=appending.shared_step(old)) if self.appends else self.timing
+        keeps_step = self.appends or (old.is_summed and self.timing.freq is None and _has_dates(data))
+        timing = self.timing._replace(freq=appending.shared_step(old)) if keeps_step else self.timing
         return covariates, timing
 
     def _record(
@@ -172,15 +174,23 @@ class Update(NamedTuple):
         if self.fit_kwargs and not self.refit:
             raise ValueError("fit_kwargs are options of a new fit, so they go with refit=True")
         old = earlier.panel
-        if self.appends and (old.dated_by, new.dated_by) == ("start", "end"):
+        if self.appends and {old.dated_by, new.dated_by} == {"start", "end"}:
             raise ValueError(
-                "the fitted counts are dated by the start of their periods, and the new ones by the end; sum and date "
-                "them alike"
+                f"the fitted counts are dated by the {old.dated_by} of their periods, and the new ones by the "
+                f"{new.dated_by}; sum and date them alike"
             )
         if new.columns.has_bounds and not old.columns.has_bounds:
             require_all(old.columns, MASKS)
+        appending.announce_other_clocks(
+            old, new, bool(earlier.spec.model.season), self.timing.freq is None and not self.refit
+        )
         panel = appending.append_counts(old, new, source, self.timing, unchanged) if self.appends else new
-        panel = dataclasses.replace(panel, columns=old.columns, dated_by=panel.dated_by or old.dated_by)
+        panel = dataclasses.replace(
+            panel,
+            columns=old.columns,
+            dated_by=panel.dated_by or old.dated_by,
+            is_summed=panel.is_summed or old.is_summed,
+        )
         if self.appends:
             rows = len(self.data) if isinstance(self.data, pd.DataFrame | pd.Series) else None
             panel = with_covariates_of_gaps(panel, self.covariates, rows, earlier.long_names)
@@ -215,10 +225,15 @@ def without_offset(panel: Panel) -> Panel:
     return dataclasses.replace(panel, columns=panel.columns._replace(offset=False, offsets=()))
 
 
+def _has_dates(data: object) -> bool:
+    """Whether counts are in a form that can carry times."""
+    return isinstance(data, pd.DataFrame | Mapping) or (isinstance(data, pd.Series) and holds_times(data.index))
+
+
 def _masks_in(panel: Panel) -> str:
     """The names of the arguments that have marked any of the panel's counts as bounds."""
     codes = panel.covariates[:, -1]
-    is_used = ((codes == 1).any(), (codes < 0).any(), (codes > 1).any())
+    is_used = ((codes == 1).any(), (codes < 0).any(), is_range(codes).any())
     return " and ".join(itertools.compress(MASKS, is_used))
 
 

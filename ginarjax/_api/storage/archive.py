@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._analysis.record import BatchRecord
+from ..._core.bounds import is_range
 from ..._data.covariates import Columns
 from ..._data.matching import LongNames
 from ..._data.panel import Inherited, Panel
@@ -129,7 +130,9 @@ def write(path: str | os.PathLike[str], kind: str, batch: BatchRecord, extras: E
     }
     if panel.dated_by:
         header["dated_by"] = panel.dated_by
-    if panel.columns.has_bounds and (panel.covariates[:, -1] > 1).any():
+    if panel.is_summed:
+        header["summed"] = True
+    if panel.columns.has_bounds and is_range(panel.covariates[:, -1]).any():
         header["ranges"] = True
     arrays = schema.by_key(schema.PANEL_ARRAYS, panel) | arrays_of(batch.fits)
     if extras is not None:
@@ -208,6 +211,7 @@ def read_results(path: str | os.PathLike[str]) -> tuple[Panel, Fits]:
             problems={int(i): text for i, text in header["problems"].items()},
             inherited=inherited,
             dated_by=header.get("dated_by", ""),
+            is_summed=header.get("summed", False),
             **arrays(schema.PANEL_ARRAYS),
         )
         return panel, fits_from(array, header["reasons"])

@@ -208,6 +208,7 @@ class CellTable(Table):
         values, unreadable, seen = self._parsed(columns, counts=True)
         self._settle_dashes(values, seen, columns)
         self._apply_style(values, seen, columns, parts)
+        # Any whole number is a valid part of a count, until the parts are combined.
         self._report_fault(
             np.where(values == np.round(values), 0, values) if parts else values, unreadable, columns, strict
         )

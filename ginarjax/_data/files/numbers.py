@@ -28,6 +28,7 @@ _FLAG = re.compile(r"(?<=\d) [bdepru]{1,3}$|(?<=^:) ?[a-z]{1,3}$")
 _BOUND = re.compile(r"(<=|>=|[<>≤≥])\s*(\d[\d., ']*)|(\d[\d., ']*)\+")
 _RANGE = re.compile(r"(0|[1-9]\d{0,5}) ?(?:[-\u2013\u2014]|to) ?([1-9]\d{0,5})")
 #: The marks of a count that is a lower or an upper bound. An exact one has 0, and a range `AT_MOST` plus its width.
+#: Unlike the codes of `_core/bounds.py`, marks are valid counts, so a table of them is laid out just as its counts are.
 AT_LEAST = 1
 AT_MOST = 2
 _TRUTH = {"true": "1", "false": "0", "inf": "1e999", "-inf": "-1e999"}

@@ -137,7 +137,7 @@ class _Builder:
         self.roles = self.finder.decide()
         self.table = self.finder.table
         self.times = self.finder.times
-        are_zeros = totals.show_dashes_are_zeros(unfiltered, self.roles)
+        are_zeros = totals.totals_imply_zero_dashes(unfiltered, self.roles)
         self.roles = totals.without_total_columns(self.table, self.roles)
         if self.roles.header is not None and not self.roles.time:
             self.table = totals.without_total_rows(self.table, self.roles)

@@ -63,7 +63,7 @@ def without_total_rows(table: Table, roles: Roles) -> Table:
     return table.take(np.delete(np.arange(len(table)), sums))
 
 
-def show_dashes_are_zeros(table: Table, roles: Roles) -> bool:
+def totals_imply_zero_dashes(table: Table, roles: Roles) -> bool:
     """Whether the table's totals, down or across, add up when each dash among the counts is taken as 0."""
     if not roles.counts or not table.has_dashes or not (dashes := table.dashes(roles.counts)).any():
         return False

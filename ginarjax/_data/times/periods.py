@@ -19,6 +19,8 @@ from .timing import Timing
 _DAY = pd.Timedelta(days=1).as_unit("s")
 #: A gap within this share of a whole number of steps is one of whole steps. Months differ by less, days by more.
 _SLACK = 0.12
+#: The mean lengths of months, quarters and years are multiples of each other only to within this.
+_SLACK_IN_A_RATIO = 0.02
 
 
 def dated_by(name: Hashable, written: object, times: pd.Index) -> str:
@@ -105,7 +107,10 @@ def _are_finer(times: pd.DatetimeIndex, gaps: pd.TimedeltaIndex, step: BaseOffse
 
 
 def _own_step(times: pd.DatetimeIndex, gaps: pd.TimedeltaIndex, step: BaseOffset) -> BaseOffset | None:
-    """The step of distinct times that are finer than `step`, or None if they fall anywhere, as sales at a till do."""
+    """The step of distinct times that are finer than `step`, or None if they fall anywhere, as sales at a till do.
+
+    It raises if steps of that length lie across the periods.
+    """
     if _has_varying_hours(times):
         if not len(gaps) or gaps.min() > _DAY / 2 or (gaps == gaps.min()).mean() < 0.5:
             return None
@@ -119,12 +124,11 @@ def _own_step(times: pd.DatetimeIndex, gaps: pd.TimedeltaIndex, step: BaseOffset
         with contextlib.suppress(TimeError):
             own = as_offset(calendar.date_step(times, np.ones(len(times) - 1, bool)))
         own = pd.offsets.Day() if isinstance(own, pd.offsets.BusinessDay) else own
-    parts = (
-        min(_length(step), _DAY) if _length(own) <= _DAY and not is_under_a_day(step) else _length(step)
-    ) / _length(own)
-    is_weekly = isinstance(own, pd.offsets.Week)
-    if abs(parts - round(parts)) > 0.02 or (is_weekly and getattr(step, "weekday", None) != own.weekday):
-        multiple = (max(round(parts), 2) * own).freqstr
+    period = min(_length(step), _DAY) if _length(own) <= _DAY and not is_under_a_day(step) else _length(step)
+    steps_per_period = period / _length(own)
+    is_whole = abs(steps_per_period - round(steps_per_period)) <= _SLACK_IN_A_RATIO
+    if not is_whole or (isinstance(own, pd.offsets.Week) and getattr(step, "weekday", None) != own.weekday):
+        multiple = (max(round(steps_per_period), 2) * own).freqstr
         way = "" if hasattr(own, "per_year") else f", or a multiple of their step, such as freq={multiple!r}"
         raise ValueError(
             f"the counts come in steps of {own.freqstr}, which lie across the periods of {step.freqstr} and so cannot "
@@ -143,6 +147,9 @@ def _parts(times: pd.DatetimeIndex, own: BaseOffset, margin: pd.Timedelta) -> pd
         parts = parts[(hours - hours.normalize()).isin(clock - clock.normalize())]
     if _length(own) <= _DAY and span >= 12 * _DAY:
         parts = parts[parts.day_of_week.isin(clock.day_of_week)]
+        if len(closed := sorted(set(range(7)) - set(clock.day_of_week))):
+            days = " and ".join(words.WEEKDAYS[day] for day in closed)
+            warn(f"no {days} has a row, so such days are taken as closed, and add nothing to a period")
     return parts
 
 
@@ -207,7 +214,9 @@ def of_rows(
     seen = distinct.append(pd.DatetimeIndex([until]).as_unit("us"))
     margin = 1.2 * _length(step)
     bins = _Bins(seen, step, margin)
-    if own is None and _length(step) <= _DAY:
+    # Times that fall anywhere in the day cannot show whether a day is covered, so it is taken to be.
+    is_always_covered = own is None and _length(step) <= _DAY
+    if is_always_covered:
         parts = seen
     else:
         if own is None or not is_under_a_day(own):
@@ -227,7 +236,7 @@ def of_rows(
     else:
         begins = seen[0]
         ends = seen[-1]
-    is_cut = ((parts[first_part] < begins) | (parts[last_part] > ends)) & (parts is not seen)
+    is_cut = ((parts[first_part] < begins) | (parts[last_part] > ends)) & (not is_always_covered)
     lacks_rows = (sizes <= last_part - first_part) & (own is not None and timing.gaps == "missing") & ~is_cut
     # A series without any whole period keeps its place in the panel, with missing counts.
     kept = ~is_cut | ~np.isin(group_member, group_member[~is_cut])
@@ -236,7 +245,10 @@ def of_rows(
     if times.tz is not None and labels.tz is None:
         labels = calendar.localised(labels, times.tz)
     last = int(bins.of(seen[-1:])[0])
-    last -= bool(parts[of_parts.searchsorted(last, "right") - 1] > seen[-1])
+    if parts[of_parts.searchsorted(last, "right") - 1] > seen[-1]:
+        # Zeros run only to the last period that is covered to its end.
+        last -= 1
+    # Weeks that are summed have the date of the last of them, which may be that week's start or its end.
     side = "" if own is not None and side_of(step) == "end" and isinstance(own, pd.offsets.Week) else side_of(step)
     _announce(step, side, labels[period[starts]], is_cut, lacks_rows)
     return Periods(

@@ -61,6 +61,11 @@ class Timing(NamedTuple):
             return self._if_times(index)
         if numbered and index.is_monotonic_increasing and index.is_unique and len(set(np.diff(index))) > 1:
             warn("the index skips some numbers, yet the rows are taken as consecutive; to keep the gaps pass freq=1")
+        if numbered and index.is_unique and not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+            warn(
+                "the numbers of the index are out of order, and the rows are taken as they stand; to order the rows by "
+                "them pass freq=1, or else drop the index"
+            )
         return index, None
 
     def _if_times(self, index: pd.Index) -> tuple[pd.Index, Int[np.ndarray, " n"] | None]:

@@ -30,9 +30,11 @@ def with_only_bounds(rows: Transitions) -> dict[int, str]:
     """The series whose counts are all lower bounds, or all upper bounds."""
     low = rows.lagged[..., LOW]
     high = rows.lagged[..., HIGH]
+    # Beside upper bounds, a count of 0 says no more than an upper bound of 0 would.
+    is_any_open = ((high > 0) & np.isfinite(high)).any(axis=1, keepdims=True)
     return {
         i: f"every count is only {side} bound, so their mean has no estimate"
-        for side, is_bound in (("a lower", np.isinf(high)), ("an upper", (low == 0) & (high > 0)))
+        for side, is_bound in (("a lower", np.isinf(high)), ("an upper", (low == 0) & is_any_open))
         for i in np.flatnonzero(is_bound.all(axis=1)).tolist()
     }
 
