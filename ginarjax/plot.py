@@ -17,6 +17,7 @@ from ._api.results.joint_result import JointResult
 from ._api.results.panel_result import position_of
 from ._api.results.summary import title_of
 from ._core.checks import as_levels, check_whole, plain_numbers
+from ._core.limits import MOST_LAGS
 from ._data.covariates import Covariates
 from ._data.layouts import as_series
 from ._data.times.calendar import time_label
@@ -55,7 +56,7 @@ def series(y: object, lags: int = 25, residuals: ArrayLike | None = None) -> "Fi
         panel = as_series(y, Covariates(), Timing())
     values = np.asarray(panel.counts if residuals is None else residuals, float)
     count = int(np.sum(~np.isnan(values)))
-    check_whole("lags", lags, 1)
+    check_whole("lags", lags, 1, MOST_LAGS)
     acf = np.append(1, autocorrelations(values, min(lags, count - 1))[0])
     pacf = np.array([solve_toeplitz(acf[:lag], acf[1 : lag + 1])[-1] for lag in range(1, len(acf))])
     figure, axes = new_figure("aa;bc", 9, 5.5)

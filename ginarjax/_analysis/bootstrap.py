@@ -4,13 +4,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._core.checks import check_whole
+from .._core.limits import MOST_REFITS
 from .._data.notices import warn
 from .._data.panel import Panel
 from .._fit.batching import fit_panel
 from .._fit.methods.estimate import Outcome
 from .._models import engine_of
 from .._models.base.process import Process
-from .forecasting.sampling import Seed, continue_paths
+from .forecasting.sampling import Seed, check_paths, continue_paths
 from .record import FitRecord
 
 #: The default number of series that a bootstrap refits.
@@ -21,7 +22,8 @@ _MOST_REDRAWS = 50
 
 def _simulated_panel(fit: FitRecord, model: Process, replicates: int, seed: Seed) -> Panel:
     """Series from `model`, with the start, the covariates and the pattern of missing counts of the observed one."""
-    check_whole("replicates", replicates, 2)
+    check_whole("replicates", replicates, 2, MOST_REFITS)
+    check_paths("replicates", replicates, len(fit.counts))
     fit.require_own_data("the bootstrap")
     if fit.spec.columns.has_bounds:
         raise ValueError("the bootstrap cannot know the limits of the counts that stayed within them; use a profile")

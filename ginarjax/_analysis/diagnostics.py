@@ -5,6 +5,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .._core.checks import check_choice, check_probability, check_whole
+from .._core.limits import LONGEST_LAG, MOST_BINS
 from .forecasting.sampling import Seed
 from .hypotheses import TestResult
 from .one_step import OneStep, Steps
@@ -59,7 +60,7 @@ def ljung_box(steps: Steps, lags: int, kind: str, model_df: int | None) -> TestR
     nobs = len(steps.times)
     model_df = steps.lost_df if model_df is None else model_df
     check_whole("model_df", model_df, 0)
-    check_whole("lags", lags, model_df + 1, nobs - 1)
+    check_whole("lags", lags, model_df + 1, min(nobs - 1, LONGEST_LAG))
     correlations, pairs = autocorrelations(residuals(steps, kind, 0).to_numpy(), lags)
     statistic = float(nobs * (nobs + 2) * np.sum(correlations**2 / np.maximum(pairs, 1)))
     return TestResult(statistic, float(chdtrc(lags - model_df, statistic)), lags - model_df)
@@ -67,12 +68,13 @@ def ljung_box(steps: Steps, lags: int, kind: str, model_df: int | None) -> TestR
 
 def pit_histogram(steps: Steps, bins: int) -> pd.Series:
     """The density of the non-randomised probability integral transform, in equal bins."""
-    check_whole("bins", bins, 1)
+    check_whole("bins", bins, 1, MOST_BINS)
     cdf_before = np.exp(steps.log_tails_before[:, 0])
     cdf_at = np.exp(steps.log_tails[:, 0])
     edges = np.linspace(0, 1, bins + 1)
     # Each count spreads its mass evenly between the distribution function's values before it and at it.
-    below = np.clip((edges[1:-1, None] - cdf_before) / np.maximum(cdf_at - cdf_before, 1e-300), 0, 1).mean(axis=1)
+    mass = np.maximum(cdf_at - cdf_before, 1e-300)
+    below = [np.clip((edge - cdf_before) / mass, 0, 1).mean() for edge in edges[1:-1]]
     return pd.Series(np.diff([0, *below, 1]) * bins, pd.IntervalIndex.from_breaks(edges.round(12)), name="density")
 
 

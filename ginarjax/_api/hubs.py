@@ -9,11 +9,11 @@ from jaxtyping import Int, Real
 
 from .._analysis.forecasting.batch_prediction import with_note
 from .._core.checks import check_whole, plain_numbers
+from .._core.limits import MOST_STEPS
 from .._data.layouts import is_per_series
 from .._data.notices import held_warnings, quoted, warn
 from .._data.panel import Panel
 from .._data.times import calendar
-from .._models.base.forecast_table import MOST_STEPS
 from .._models.laws.pmfs import HUB_LEVELS
 from .hub_dates import ReferenceDate, Schedule, schedule, steps_behind
 from .results.base import record_of

@@ -15,6 +15,7 @@ from .._analysis.record import BatchRecord, FitRecord, rank_candidates
 from .._analysis.status import status_of
 from .._core.checks import as_lags, check_choice, plain_numbers
 from .._core.compile.progress import progress_bar
+from .._core.limits import MOST_CANDIDATES, check_product
 from .._data.covariates import Covariates
 from .._data.layouts import as_panel, as_series, is_one_series
 from .._data.matching import LongNames
@@ -194,8 +195,10 @@ def candidates_of(
     check_choice("criterion", criterion, _CRITERIA)
     if not isinstance(orders, Iterable):
         raise ValueError(f"orders is a list of orders, such as range(1, 5), not {orders!r}")
-    lag_sets = [as_lags(order, "orders") for order in orders]
+    orders = list(itertools.islice(orders, MOST_CANDIDATES + 1))
     families = list(families)
+    check_product("orders and families", len(orders) * len(families), MOST_CANDIDATES, "try fewer")
+    lag_sets = [as_lags(order, "orders") for order in orders]
     if not lag_sets or not families:
         raise ValueError("there is nothing to select from: orders and families each need an entry")
     for pair in families:

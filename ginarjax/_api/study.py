@@ -1,6 +1,7 @@
 """Simulation studies: how well each method recovers a known model."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._analysis.intervals import normal_quantile
 from .._analysis.record import standard_errors
 from .._core.checks import check_choice, check_whole, plain_numbers
 from .._core.compile.progress import progress_bar, shown_if
+from .._core.limits import MOST_CANDIDATES, MOST_STUDIED, check_product
 from .._core.numerics.structure import flatten
 from .._data.covariates import Covariates
 from .._data.matching import NeededRows
@@ -83,11 +85,12 @@ def study(
     """
     if not isinstance(model, Process):
         raise TypeError(f"model must be a gj.GINAR or another of gj.processes, not {type(model).__name__}")
-    lengths = list(n) if isinstance(n, Iterable) else [n]
+    lengths = list(itertools.islice(n, MOST_CANDIDATES + 1)) if isinstance(n, Iterable) else [n]
     methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     if not lengths or not methods:
         raise ValueError("n and methods each need an entry")
-    check_whole("replicates", replicates, 2)
+    check_product("the lengths in n", len(lengths), MOST_CANDIDATES, "list fewer")
+    check_whole("replicates", replicates, 2, MOST_STUDIED)
     check_whole("seed", seed, 0)
     z = normal_quantile(alpha)
     truth = np.asarray(flatten(model), np.float64)

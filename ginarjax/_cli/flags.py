@@ -13,10 +13,10 @@ import click
 from click.core import ParameterSource
 
 from .._core.checks import as_levels, check_choice, check_whole
+from .._core.limits import MOST_STEPS
 from .._core.text import printable
 from .._data.notices import import_extra
 from .._fit.options import FitOptions
-from .._models.base.forecast_table import MOST_STEPS
 
 #: The flags that have the names of `fit`'s arguments.
 _MODEL_FLAGS = "order thinning innovation method season harmonics cov_type hold_back fixed inversion process"

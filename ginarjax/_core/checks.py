@@ -3,14 +3,15 @@
 import difflib
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Collection, Iterable
 from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-#: The most lags that a model may have.
-MOST_LAGS = 2000
+from .limits import LONGEST_LAG, MOST_LAGS
+
 Public = TypeVar("Public", bound=Callable[..., object])
 
 
@@ -54,6 +55,8 @@ def check_whole(argument: str, value: object, smallest: int, largest: int | None
     """Raise a ValueError unless the value is an integer from `smallest` to `largest`, both included."""
     if not is_whole(value) or value < smallest or (largest is not None and value > largest):
         span = f"from {smallest} up" if largest is None else f"from {smallest} to {largest:,}"
+        if is_whole(value) and largest is not None and value > largest >= smallest:
+            raise ValueError(f"{argument} must be a whole number {span}, not {value!r}, which is above that limit")
         raise ValueError(f"{argument} must be a whole number {span}, not {value!r}")
 
 
@@ -81,13 +84,15 @@ def as_lags(order: int | Iterable[int], argument: str = "order") -> tuple[int, .
     if isinstance(order, str) or not isinstance(order, Iterable):
         check_whole(argument, order, 0, MOST_LAGS)
         return tuple(range(1, int(order) + 1))
-    lags = list(order)
-    for position, lag in enumerate(lags):
-        check_whole(f"{argument}[{position}]", lag, 1)
-        if lag in lags[:position]:
-            raise ValueError(f"{argument} lists lag {lag} twice")
+    lags = list(itertools.islice(order, MOST_LAGS + 1))
     if len(lags) > MOST_LAGS:
-        raise ValueError(f"{argument} lists {len(lags)} lags; the limit is {MOST_LAGS}")
+        raise ValueError(f"{argument} lists over {MOST_LAGS:,} lags; the limit is {MOST_LAGS:,}")
+    seen = set()
+    for position, lag in enumerate(lags):
+        check_whole(f"{argument}[{position}]", lag, 1, LONGEST_LAG)
+        if lag in seen:
+            raise ValueError(f"{argument} lists lag {lag} twice")
+        seen.add(lag)
     return tuple(int(lag) for lag in lags)
 
 

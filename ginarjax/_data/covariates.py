@@ -8,8 +8,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .._core.bounds import bound_codes
+from .._core.limits import MOST_COVARIATES, check_product
 from .matching import NeededRows, match_rows
 from .notices import counted, listed
+from .times.calendar import MOST_CELLS
 from .values import as_numbers, describe_position, holds_single_values, to_pandas
 
 _MOST_LEVELS = 400
@@ -184,6 +186,11 @@ def _one_offset(columns: dict[str, np.ndarray], argument: str, rows: NeededRows)
         return np.log(values)
 
 
+def _check_size(argument: str, rows: int, columns: int) -> None:
+    check_product(f"the columns of {argument}", columns, MOST_COVARIATES, "use fewer")
+    check_product(f"{rows:,} rows by {columns:,} columns of {argument}", rows * columns, MOST_CELLS, "use fewer")
+
+
 def _is_categorical(column: pd.Series) -> bool:
     """Whether a column is a category. Text that spells numbers is more likely a fault."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -207,13 +214,14 @@ def _dummies(
     codes = np.where(taken < 0, -1, codes[taken])
     seen = {code: _level(values[code]) for code in np.unique(codes[codes >= 0]).tolist()}
     levels = known.setdefault(name, tuple(seen.values()))
-    if new := [level for level in seen.values() if level not in levels]:
+    if new := sorted(set(seen.values()).difference(levels)):
         raise ValueError(f"{argument} column {name!r} has {new[0]!r}, but the fit saw only {listed(levels)}")
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise ValueError(
             f"{argument} column {name!r} has {counted(len(levels), 'level')}, and a category needs from 2 to "
-            f"{_MOST_LEVELS}; drop it"
+            f"the limit of {_MOST_LEVELS}; drop it"
         )
+    _check_size(argument, len(codes), sum(len(others) - 1 for others in known.values()))
     code_of = {level: code for code, level in seen.items()}
     return {_dummy(name, level): np.where(codes < 0, np.nan, codes == code_of.get(level, -2)) for level in levels[1:]}
 
@@ -242,6 +250,8 @@ def _named_columns(
 ) -> tuple[dict[str, pd.Series], Int[np.ndarray, " rows"]]:
     """The columns of an argument by name, and which of their rows each needed row takes."""
     frame, named = as_frame(value, argument, names)
+    if names is None:
+        _check_size(argument, len(rows.positions), frame.shape[1])
     if not named:
         defaults = [f"x{j + 1}" for j in range(frame.shape[1])]
         frame = frame.set_axis(list(names) if names and len(names) == len(defaults) else defaults, axis=1)

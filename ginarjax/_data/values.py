@@ -14,10 +14,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from .._core.checks import describe_non_count, not_counts, signed_advice
+from .._core.limits import LARGEST_COUNT
 from .times.calendar import LONGEST_SERIES, time_label
-
-LARGEST_COUNT = 1_000_000
-
 
 _signed: ContextVar[bool] = ContextVar("signed", default=False)
 

@@ -28,6 +28,7 @@ def fit_panel(
     memory: int = DEFAULT_MEMORY,
 ) -> Fits:
     """Fit every series. `start` and `fixed` can give each its own values in place of the specification's."""
+    panel = screening.without_too_large(spec, panel)
     if spec.sized_by_series:
         return _fit_by_size(spec, panel, progress, memory)
     count = len(panel)

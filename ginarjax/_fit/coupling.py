@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from .._core.checks import MOST_LAGS
+from .._core.limits import MOST_LAGS
 from .._core.numerics.structure import flatten
 from .._data.notices import quoted
 from .._data.panel import Panel

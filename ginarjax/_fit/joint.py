@@ -121,9 +121,9 @@ class JointLikelihood:
 
     def __init__(self, coupling: Coupling, panel: Panel) -> None:
         spec = coupling.local
-        with_inputs = coupling.with_inputs(panel)
-        for i, problem in panel.problems.items():
+        for i, problem in (screening.too_large(spec, panel) | panel.problems).items():
             raise ValueError(f"series {quoted(panel.ids[i])}: {problem}")
+        with_inputs = coupling.with_inputs(panel)
         layout = Layout.of(with_tables_for(spec.model, np.fmax.reduce(panel.counts, initial=0)))
         self.coupling = coupling
         self.nobs = np.zeros(len(panel), int)

@@ -15,6 +15,7 @@ from .._core.checks import as_lags, check_choice, check_whole
 from .._core.numerics.structure import flatten
 from .._data.covariates import Columns
 from .._data.panel import Panel
+from .._data.times.calendar import LONGEST_SERIES
 from .._data.values import signed_counts
 from .._family import Family, bounds_of, default_of, modules_of, name_of, with_values
 from .._models import engine_of
@@ -143,7 +144,7 @@ class FitOptions(NamedTuple):
         if panel.columns.has_bounds and engine.hidden is None:
             raise ValueError(NO_BOUNDS)
         if self.hold_back is not None:
-            check_whole("hold_back", self.hold_back, engine.conditioned_on)
+            check_whole("hold_back", self.hold_back, engine.conditioned_on, LONGEST_SERIES)
         if self.penalty is not None and not callable(self.penalty):
             raise ValueError(f"penalty must be a function of the model, not {self.penalty!r}")
         start = _given_start(model, given_parts)

@@ -1,5 +1,6 @@
 """What can be told about a series before fitting it."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +16,7 @@ from .chunking import Chunk, chunks_to_fit
 from .methods.catalogue import METHODS
 from .specification import Specification
 
-#: The lagged counts of one series are held in memory, at 8 bytes each.
+#: The lagged counts and the covariates of one series are held in memory, at 8 bytes each.
 MOST_CELLS = 2**27
 
 #: The position of a series, and a reason why it cannot be fitted.
@@ -69,11 +70,25 @@ def lost_rows_warning(spec: Specification, panel: Panel, nobs: Int[np.ndarray, "
     )
 
 
+def too_large(spec: Specification, panel: Panel) -> dict[int, str]:
+    """The message, by position, for each series whose lags and covariates would not fit in memory."""
+    width = len(spec.model.lags) + len(spec.covariate_names)
+    return {
+        i: f"{panel.length[i]:,} points by {width:,} lags and covariates is above the limit of {MOST_CELLS:,} in all"
+        for i in np.flatnonzero(panel.length * (width + 1) > MOST_CELLS).tolist()
+    }
+
+
+def without_too_large(spec: Specification, panel: Panel) -> Panel:
+    """The panel in which each series that is `too_large` has that as its problem, and no rows."""
+    if not (reasons := too_large(spec, panel)):
+        return panel
+    length = np.where(np.isin(np.arange(len(panel)), list(reasons)), 0, panel.length)
+    return dataclasses.replace(panel, length=length, problems=reasons | panel.problems)
+
+
 def faults(spec: Specification, panel: Panel, chunk: Chunk) -> Iterator[Fault]:
     """The series of a panel that cannot have this model. Of several reasons for one series, the first is the best."""
-    lags = len(spec.model.lags)
-    for i in np.flatnonzero(panel.length * (lags + 1) > MOST_CELLS).tolist():
-        yield i, f"{panel.length[i]:,} points by {lags} lags is above the limit of {MOST_CELLS:,} in all"
     is_estimated_here = panel.inherited is None
     if METHODS[spec.method].needs_series and is_estimated_here:
         missing = np.isnan(chunk.counts) & (np.arange(chunk.counts.shape[1]) < panel.length[:, None])
@@ -83,12 +98,13 @@ def faults(spec: Specification, panel: Panel, chunk: Chunk) -> Iterator[Fault]:
     if chunk.covariates.shape[-1]:
         yield from _bad_covariates(spec, panel, chunk)
     yield from _impossible_counts(spec, panel, chunk)
-    refusals = spec.engine.refusals(chunk.counts, chunk.covariates, is_estimated_here and spec.free_parameters > 0)
-    yield from refusals.items()
+    to_fit = is_estimated_here and spec.free_parameters > 0
+    yield from spec.engine.refusals(chunk.counts, chunk.covariates, spec.fixed, to_fit).items()
 
 
 def screen_for_given_parameters(spec: Specification, panel: Panel) -> tuple[Int[np.ndarray, " series"], dict[int, str]]:
     """Screen series whose parameters are given. Returns their numbers of transitions, and the faults by position."""
+    panel = without_too_large(spec, panel)
     nobs = np.zeros(len(panel), int)
     reasons = dict(panel.problems)
     fewest = max(engine_of(spec.model).conditioned_on, 1)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import check_whole, plain_numbers
+from .._core.limits import MOST_UPDATES
 from .._core.numerics.arrays import as_float, concrete
 from .._core.numerics.drivers import lax_scan
 from .._core.numerics.structure import flatten
@@ -61,12 +62,12 @@ def train(
         ValueError: if the shapes do not match, or `batch_size` comes without a `key`.
         FloatingPointError: if the loss is not finite at some step.
     """
-    check_whole("steps", steps, 1)
+    check_whole("steps", steps, 1, MOST_UPDATES)
     series, tables = _series_and_tables(panel, exog)
     if not series or len(tables) != len(series):
         raise ValueError(f"exog needs a table for each of the {len(series)} series, but it has {len(tables)}")
     if batch_size is not None:
-        check_whole("batch_size", batch_size, 1)
+        check_whole("batch_size", batch_size, 1, MOST_UPDATES)
         if engine_of(model).is_sequential:
             raise ValueError(
                 "this process carries a state through time, so it cannot be fitted by batches of transitions"

@@ -13,6 +13,7 @@ from .._api.results.auto_result import AutoResult
 from .._api.results.fit_result import FitResult
 from .._api.results.forecast import Forecast
 from .._core.checks import as_levels, check_choice, check_whole
+from .._core.limits import MOST_STEPS
 from .._data.notices import warn
 from .._fit.options import FitOptions, process_class
 from .._models.base.assembly import keywords_of
@@ -86,7 +87,7 @@ class GINAR:
         return self.alias
 
     def _check_request(self, h: int, level: Levels) -> None:
-        check_whole("h", h, 1)
+        check_whole("h", h, 1, MOST_STEPS)
         if as_levels(level) and self.prediction_intervals is not None:
             warn(f"prediction_intervals does not apply to {self.alias}, whose intervals are its own and not conformal")
 

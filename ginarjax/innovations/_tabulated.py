@@ -14,6 +14,8 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from typing_extensions import override
 
+from .._core.checks import check_whole
+from .._core.limits import MOST_TERMS
 from .._core.numerics.arrays import as_float, bucket, concrete
 from .._core.numerics.log_pmfs import log_rising
 from .._core.numerics.special import log1p_ratio
@@ -59,6 +61,7 @@ class AbstractTabulated(AbstractInnovation):
     terms: int = eqx.field(default=0, static=True, kw_only=True)
 
     def __post_init__(self) -> None:
+        check_whole("terms", self.terms, 0, MOST_TERMS)
         mean = getattr(self, "mean", None)
         known = None if mean is None or callable(mean) else concrete(as_parameter(mean))
         typical = 0 if known is None else int(np.nan_to_num(known, posinf=0).max())

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._core.limits import MOST_STEPS
 from ..._core.numerics.arrays import take
 from ..._data.covariates import Columns
 from ..._data.panel import Panel
@@ -15,7 +16,6 @@ from ..._fit.methods.estimate import Fits, Outcome
 from ..._fit.options import FitOptions
 from ..._fit.specification import Specification
 from ..._models import engine_of
-from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.base.history import past_columns
 from ..._models.base.transitions import Transitions
 from ..._models.laws.pmfs import Pmfs

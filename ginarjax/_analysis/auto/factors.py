@@ -111,8 +111,9 @@ class Factors(NamedTuple):
 
 def _moving_sum(values: Float[np.ndarray, "series time ..."], width: float) -> Float[np.ndarray, "series time ..."]:
     """Sums over centred windows of time. The two ends of a window count in part, unless its width is odd."""
-    reach = int(np.ceil((width - 1) / 2))
     length = values.shape[1]
+    width = min(width, 2 * length + 1)
+    reach = int(np.ceil((width - 1) / 2))
     sums = np.pad(values, [(0, 0), (reach + 1, reach)] + [(0, 0)] * (values.ndim - 2)).cumsum(axis=1)
     with_ends = sums[:, 2 * reach + 1 :] - sums[:, :length]
     without_ends = sums[:, 2 * reach : 2 * reach + length] - sums[:, 1 : 1 + length]

@@ -104,7 +104,7 @@ class _Traits(NamedTuple):
         values = np.where(seen[..., None], np.concatenate([counts[..., None], block.exog], axis=-1), np.nan)
         varies = np.fmax.reduce(values, axis=1, initial=-np.inf) > np.fmin.reduce(values, axis=1, initial=np.inf)
 
-        period = int(season) if season and season % 1 == 0 else 7
+        period = int(season) if season and season % 1 == 0 and season <= seen.shape[1] else 7
         by_cycle = np.pad(seen, ((0, 0), (0, -seen.shape[1] % period))).reshape(len(seen), -1, period)
         has_closures = ~np.all(by_cycle.max(axis=1), axis=1) & (nobs >= 3 * period)
 

@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 
 from ..._core.checks import check_probability, check_whole
 from ..._core.compile.progress import progress_bar
+from ..._core.limits import MOST_STEPS, check_product
 from ..._data.panel import Panel
 from ..._fit.batching import fit_panel
 from ..._fit.coupling import require_same_times
-from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.laws.pmfs import Pmfs
 from ..joint_record import JointRecord
 from ..record import BatchRecord, FitRecord
@@ -20,6 +20,9 @@ from ..status import status_of
 from . import joint_forecast
 from .batch_prediction import Summaries, Summarised, summarise_batch, with_note
 from .joint_forecast import JointFuture
+
+#: The most counts that the refits of one series' backtest take in all.
+_MOST_REFITTED = 10**9
 
 
 class Backtest(NamedTuple):
@@ -38,6 +41,9 @@ class Backtest(NamedTuple):
         check_probability("alpha", self.alpha)
         origins = max(length // 4 // self.every, 1) if self.origins is None else self.origins
         check_whole("origins", origins, 1, max((length - self.steps - 1) // self.every + 1, 0))
+        check_product(
+            f"{origins:,} origins of {length:,} counts", origins * length, _MOST_REFITTED, "pass fewer origins"
+        )
         return length - self.steps - self.every * np.arange(origins)[::-1]
 
     def summaries(self, actual: Float[np.ndarray, "forecasts steps"]) -> Summaries:

@@ -12,6 +12,7 @@ from ..._core.compile import devices, executables, executor
 from ..._core.compile.executor import stepwise
 from ..._core.compile.pieces import map_problems
 from ..._core.compile.threads import in_parallel
+from ..._core.limits import LARGEST_COUNT, check_product
 from ..._core.numerics.arrays import bucket, in_blocks, take
 from ..._core.numerics.drivers import EitherArray
 from ..._models import engine_for, engine_of
@@ -33,6 +34,11 @@ _TASKS_AT_ONCE = 32
 _FEW_ORIGINS = 4
 _SMALL_COUNT = 40
 _FIRST_SUPPORT = 128
+#: A forecast with more probabilities than this from the count 0 on is tabulated only about its means.
+_MOST_CELLS_FROM_ZERO = 2**23
+_NARROWEST_WINDOW = 2**12
+#: At counts in the millions, the rounding of a pgf's phase leaves noise up to this in each probability.
+_ROUNDING = 1e-13
 
 #: What a compiled forecast depends on besides shapes: the model's layout, the grid, `total` and `skip`.
 _Static = tuple[Layout, FourierGrid, bool, Skip]
@@ -83,6 +89,8 @@ def slopes(
     """The derivatives in the parameters of each origin's probabilities of these counts."""
     sides = 2 if engine_of(layout.template).is_signed else 1
     support = bucket((int(abs(counts).max()) + 2) * sides, SMALLEST_SUPPORT)
+    cells = origins.theta.size * origins.covariates.shape[1] * support
+    check_product("the derivatives of the forecast's probabilities", cells, 4 * MOST_CELLS, "forecast fewer steps")
     with stepwise():
         jacobians = map_problems(_jacobian, (layout, FourierGrid(support), total, skip), 1, *origins)
     return jacobians[:, :, counts - lowest_count_of(layout.template, support)]
@@ -129,7 +137,7 @@ def _tasks(static: _Static, origins: Origins, members: Int[np.ndarray, " members
 
     compute: Callable[[np.ndarray], ForecastTable] = in_numpy
     cells = steps * (2 * band or support)
-    if _engine(layout, origins).compiles_forecasts and executor.forecasts_by_kernel(len(members), cells):
+    if _engine(layout, origins).forecasts_by_pgf and executor.forecasts_by_kernel(len(members), cells):
         kernel = ForecastKernel.suited_to(static, origins, len(members))
         compute = partial(kernel.run, origins)
         size = max(size, kernel.block, 1)
@@ -177,6 +185,36 @@ def _wider(grid: FourierGrid, mean: float, steps: int) -> FourierGrid:
     return FourierGrid(support, band if band < support // 2 else 0)
 
 
+def _about_the_means(static: _Static, origin: Origins) -> Pmfs | None:
+    """One origin's forecast on the counts near each step's mean; None unless those are far fewer than the grid's.
+
+    A transform of n points gives the distribution of the count modulo n. Once the columns opposite the mean are empty,
+    and the others give the right mean, that is the distribution itself on the n counts about the mean.
+    """
+    layout, grid, total, skip = static
+    steps = origin.covariates.shape[1]
+    size = _NARROWEST_WINDOW
+    while 4 * size <= max(grid.support, LARGEST_COUNT) and size * steps <= MOST_CELLS:
+        with stepwise():
+            cyclic, mean, _ = take(_table(layout, FourierGrid(size), total, skip, *origin), 0)
+        if not np.isfinite(mean).all():
+            return None
+        counts = np.round(mean).astype(np.int64)[:, None] + np.arange(-size // 2, size // 2)
+        pmf = np.take_along_axis(cyclic, counts % size, axis=1)
+        edges = np.roll(pmf, size // 16, axis=1)[:, : size // 8]
+        if edges.max() < _ROUNDING and abs(np.vecdot(pmf, counts - mean[:, None])).max() < 1e-9 * size:
+            is_likely = pmf > _ROUNDING
+            kept = np.logical_or.accumulate(is_likely, 1) & np.logical_or.accumulate(is_likely[:, ::-1], 1)[:, ::-1]
+            support = np.unique(counts[kept])
+            if len(mean) * len(support) > MOST_CELLS:
+                return None
+            table = np.zeros((len(mean), len(support)))
+            table[np.nonzero(kept)[0], support.searchsorted(counts[kept])] = pmf[kept]
+            return Pmfs(table[None], mean[None], support)
+        size *= 2
+    return None
+
+
 def tables(
     layout: Layout, origins: Origins, total: bool = False, skip: Skip = ()
 ) -> Iterator[tuple[Int[np.ndarray, " members"], Pmfs | ValueError | None]]:
@@ -192,6 +230,12 @@ def tables(
         return
     grids = _first_grids(layout, origins, total, skip)
     pending = np.ones(count, bool)
+    if engine.forecasts_by_pgf:
+        for member in np.flatnonzero(grids[:, 0] * steps > _MOST_CELLS_FROM_ZERO)[:, None]:
+            static = (layout, FourierGrid(*grids[member[0]]), total, skip)
+            if (windowed := _about_the_means(static, take(origins, member))) is not None:
+                pending[member] = False
+                yield member, windowed
     while pending.any():
         if len(too_wide := np.flatnonzero(pending & (grids[:, 0] > largest_support))):
             pending[too_wide] = False

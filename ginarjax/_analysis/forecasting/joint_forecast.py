@@ -1,17 +1,17 @@
 """The future of the series of a joint fit, and of any sum of them.
 
-Where the counts branch, one sweep backwards in time over all series gives the pgf of the sum, and one FFT its pmf.
-Otherwise, and where that would take long, all series are simulated together.
+Where the counts branch, one sweep backwards in time over the series within reach gives the pgf of the sum, and one FFT
+its pmf. Otherwise, and where that would take long, all series are simulated together.
 """
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property
-from typing import NoReturn
+from functools import cached_property, partial, reduce
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ..._core.compile.executor import stepwise
 from ..._core.compile.progress import show_elapsed
@@ -32,11 +32,16 @@ from .batch_prediction import Summaries, last_pasts
 from .predictive import PredictionBase, tabulate_paths, with_exact_first_step
 from .sampling import Seed
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 #: The most evaluations of a pgf for one forecast, or for all of a panel's table together.
 _MOST_POINTS = 2**26
+#: In a table of many series, each may still have so many.
+_POINTS_OF_A_SERIES = 2**17
 _POINTS_AT_ONCE = 2**17
 #: The most counts that are simulated by default, unless that would leave fewer than `_FEWEST_PATHS`.
-_MOST_DRAWS = 2**27
+_USUAL_DRAWS = 2**27
 _FEWEST_PATHS = 100
 _DRAWS_AT_ONCE = 2**18
 
@@ -77,7 +82,7 @@ class JointFuture:
         if not np.isfinite(exog).all():
             raise ValueError("a future covariate is missing")
         panel = joint.local.panel
-        self._count = count or int(np.clip(_MOST_DRAWS // (len(panel) * self.steps), _FEWEST_PATHS, PATHS))
+        self._count = count or int(np.clip(_USUAL_DRAWS // (len(panel) * self.steps), _FEWEST_PATHS, PATHS))
         self._past = _filled_pasts(joint)
         counts = self._past[:, : self._model.order]
         known_inputs = [known_past(matrix @ counts, (lag,), self.steps) for lag, matrix in self._inputs]
@@ -112,41 +117,61 @@ class JointFuture:
         }
 
     @cached_property
-    def _offspring(self) -> Offspring | None:
-        return self.joint.engine.offspring(self._theta, self._past, self._covariates)
+    def _branches(self) -> bool:
+        """Whether the counts branch, so that a sweep gives their pgfs."""
+        return self.joint.engine.offspring(self._theta[:1], self._past[:1], self._covariates[:1]) is not None
+
+    def _sources(self, members: Int[np.ndarray, " members"]) -> Int[np.ndarray, " sources"]:
+        """The series whose future counts can reach these members within the horizon, in rising order."""
+        sources = members
+        for _ in range(self.steps - 1):
+            wider = reduce(np.union1d, (matrix[sources].indices for _, matrix in self._inputs), sources)
+            if len(wider) == len(sources):
+                break
+            sources = wider
+        return sources
 
     def _exact(self, members: Int[np.ndarray, " members"], total: bool, most_points: float) -> Pmfs | None:
         """The forecast from the pgf, or None if the counts do not branch or it needs over `most_points`."""
-        series = len(self._past)
-        points_per_node = series * self.steps * (self.steps + 1) / 2
-        if self._offspring is None or points_per_node * SMALLEST_SUPPORT / 2 > most_points:
+        if not self._branches:
             return None
+        sources = self._sources(members)
+        series = len(sources)
+        points_per_node = series * self.steps * (self.steps + 1) / 2
+        if points_per_node * SMALLEST_SUPPORT / 2 > most_points:
+            return None
+        offspring = self.joint.engine.offspring(self._theta[sources], self._past[sources], self._covariates[sources])
+        assert offspring is not None
+        inputs = [(lag, matrix[sources][:, sources].T) for lag, matrix in self._inputs]
+        log_pgfs = partial(self._log_pgfs, offspring, inputs, np.isin(sources, members), total)
         # The last of the Fourier points is a complex step from 1, which gives the means.
         complex_step = fourier_points(self._past, 2)[-1:]
-        mean = self._log_pgfs(members, total, complex_step).imag.max() / np.finfo(float).eps
+        mean = log_pgfs(complex_step).imag.max() / np.finfo(float).eps
         support = bucket(int(np.clip(np.nan_to_num(3 * mean + 24, nan=np.inf), 0, most_points)), SMALLEST_SUPPORT)
         while points_per_node * support / 2 <= most_points:
             z = fourier_points(self._past, support)
             parts = np.array_split(z, min(len(z) * series * self.steps // _POINTS_AT_ONCE + 1, len(z)))
-            table = tabulate(np.concatenate([self._log_pgfs(members, total, part) for part in parts], axis=1), support)
+            table = tabulate(np.concatenate([log_pgfs(part) for part in parts], axis=1), support)
             if table.complete.all():
                 return Pmfs.of(table.pmf, table.mean).trimmed()
             support *= 2
         return None
 
     def _log_pgfs(
-        self, members: Int[np.ndarray, " members"], total: bool, z: Complex[np.ndarray, " nodes"]
+        self,
+        offspring: Offspring,
+        inputs: list[tuple[int, "sparray"]],
+        is_member: Bool[np.ndarray, " sources"],
+        total: bool,
+        z: Complex[np.ndarray, " nodes"],
     ) -> Complex[np.ndarray, "steps nodes"]:
-        """The log pgf at z of the sum of these series at each step.
+        """The log pgf at z of the members' sum at each step. Row j of an input's matrix says whom source j feeds.
 
-        The sweep runs backwards, for all horizons at once. At time t its arrays are [series, horizons, nodes], with the
-        horizons from the last step down to t.
+        The sweep runs backwards, for all horizons at once. At time t its arrays are [sources, horizons, nodes], with
+        the horizons from the last step down to t.
         """
-        assert self._offspring is not None
-        series = len(self._past)
-        is_member = np.zeros(series, bool)
-        is_member[members] = True
-        parents = [*((lag, None) for lag in self._model.lags), *self._inputs]
+        series = len(is_member)
+        parents = [*((lag, None) for lag in self._model.lags), *inputs]
         # By time, the log pgf of all that descends from one unit of that time's count.
         descendants: dict[int, np.ndarray] = {}
         carried: list[object] = []
@@ -155,14 +180,14 @@ class JointFuture:
             horizons = self.steps - t
             u = np.exp(descendants.pop(t)) if t in descendants else np.ones((series, horizons, len(z)), complex)
             u[is_member, slice(None) if total else -1] *= z
-            known, per_unit, carry = self._offspring(t, u, carried)
+            known, per_unit, carry = offspring(t, u, carried)
             log_pgfs[:horizons] += known
             carried.append(carry)
             for (lag, matrix), unit in zip(parents, per_unit, strict=True):
                 if lag > t:
                     continue
                 if matrix is not None:
-                    unit = (matrix.T @ unit.reshape(len(unit), -1)).reshape(unit.shape)
+                    unit = (matrix @ unit.reshape(len(unit), -1)).reshape(unit.shape)
                 earlier = descendants.setdefault(t - lag, np.zeros((series, horizons + lag, len(z)), complex))
                 earlier[:, :horizons] += unit
         return log_pgfs[::-1]
@@ -247,7 +272,7 @@ def summarise_joint(future: JointFuture, summaries: Summaries, total: bool) -> t
     rows = []
     note = ""
     for member in np.arange(series)[:, None]:
-        table = future.table(member, total, _MOST_POINTS / series)
+        table = future.table(member, total, max(_MOST_POINTS / series, _POINTS_OF_A_SERIES))
         rows.append(summaries(member, table.part(None)))
         note = table.note or note
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}, note

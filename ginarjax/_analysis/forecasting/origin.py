@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._core.limits import MOST_STEPS
 from ..._data.notices import warn
 from ..._models import engine_of
-from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.base.history import past_size, steps_to_forget
 from ..._models.base.transitions import Transitions, lag_columns
 from ..hidden import posterior_of

@@ -9,13 +9,13 @@ from jaxtyping import Float, Int
 
 from ..._core.checks import check_choice, check_whole
 from ..._core.compile.progress import show_elapsed
+from ..._core.limits import MOST_STEPS
 from ..._data.covariates import Covariates
 from ..._data.future import series_covariates
 from ..._fit.chunking import covariates_of
 from ..._fit.methods.estimate import Outcome
 from ..._models import engine_of
 from ..._models.base.covariates import covariate_means
-from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.base.simulation import PATHS
 from ..._models.laws.pmfs import Pmfs
 from .. import bootstrap
@@ -24,7 +24,7 @@ from . import exact
 from .exact import Origins
 from .origin import open_steps, origin_of
 from .predictive import PredictionBase, require_finite_covariates, tabulate_paths, with_exact_first_step
-from .sampling import Seed, continue_paths
+from .sampling import Seed, check_paths, continue_paths
 
 #: The most probabilities in the table of a user who asks for a simulation, before its large counts are rounded.
 _MOST_CELLS_ASKED_FOR = 2**27
@@ -72,7 +72,7 @@ class Future:
         self, count: int, seed: Seed | np.random.Generator, thetas: Float[np.ndarray, "draws k"] | None = None
     ) -> Int[np.ndarray, "paths steps"]:
         """Simulated paths from the fitted model, or an equal share of them, rounded up, from each of `thetas`."""
-        check_whole("paths", count, 1)
+        check_paths("paths", count, len(self.index))
         if self.constant is not None:
             return np.full((count, len(self.index)), int(self.constant))
         rng = np.random.default_rng(seed)
@@ -175,6 +175,8 @@ def predict(future: Future, method: str = "exact", replicates: int | None = None
     check_choice("method", method, ("exact", "simulation", "bootstrap"))
     thetas = future.fit.estimate.theta[None]
     count = PATHS if replicates is None else replicates
+    if method != "bootstrap":
+        check_paths("replicates", count, len(future.index))
     if future.constant is not None or method == "simulation":
         return Prediction(future, thetas, future.paths(count, seed))
     if method == "bootstrap":

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._core.checks import check_whole
 from ..._core.compile.executor import stepwise
+from ..._core.limits import MOST_DRAWS, check_product
 from ..._core.numerics.structure import flatten
 from ..._models import engine_for, engine_of
 from ..._models.base import simulation
@@ -23,6 +25,12 @@ Seed = int | Sequence[int] | None
 #: These bound the memory of a burn-in: the steps at once, and for a process with a state the counts at once.
 _BURN_IN_STEPS_AT_ONCE = 1000
 _BURN_IN_COUNTS_AT_ONCE = 2**24
+
+
+def check_paths(argument: str, paths: int, counts: int) -> None:
+    """Refuse a number of paths that is no whole number, or is too large for paths of so many `counts` each."""
+    check_whole(argument, paths, 1)
+    check_product(f"{paths:,} {argument} of {counts:,} counts each", paths * counts, MOST_DRAWS, "ask for fewer")
 
 
 def continue_paths(

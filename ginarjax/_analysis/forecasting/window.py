@@ -11,11 +11,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..._core.checks import is_whole
+from ..._core.limits import MOST_STEPS
 from ..._data.covariates import Covariates
 from ..._data.future import series_covariates
 from ..._data.times import calendar
 from ..._data.times.calendar import Time, time_label
-from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.laws.pmfs import Pmfs, common_support
 from ..one_step import OneStep, Steps
 from ..record import Record, SeriesRecord

@@ -12,15 +12,16 @@ from ..._analysis.auto.forecasts import MixturePrediction
 from ..._analysis.auto.one_step import MixtureSteps
 from ..._analysis.auto.record import AutoRecord
 from ..._analysis.forecasting.backtest import Backtest
+from ..._analysis.forecasting.sampling import check_paths
 from ..._analysis.forecasting.window import steps_until
 from ..._analysis.one_step import Steps
 from ..._analysis.status import status_of
 from ..._core.checks import check_choice, check_whole, plain_numbers
+from ..._core.limits import MOST_STEPS
 from ..._data import future
 from ..._data.covariates import Covariates
 from ..._data.future import series_covariates
 from ..._data.matching import LongNames
-from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.base.simulation import PATHS
 from .base import without_argument
 from .forecast import Forecast
@@ -156,11 +157,10 @@ class AutoResult(SeriesResult[AutoRecord]):
         """
         check_choice("method", method, ("moments", "simulation"))
         paths = PATHS if replicates is None else replicates
-        check_whole("replicates", paths, 1)
+        steps = steps_until(self._record, steps)
+        check_paths("replicates", paths, steps if method == "simulation" else 1)
         covariates = Covariates(exog, None, offset, exposure)
-        prediction = self._future(
-            steps_until(self._record, steps), covariates, seed, simulated=method == "simulation", count=paths
-        )
+        prediction = self._future(steps, covariates, seed, simulated=method == "simulation", count=paths)
         # Computing it now raises any error at the call that caused it.
         _ = prediction.table
         return Forecast(prediction)
@@ -180,8 +180,8 @@ class AutoResult(SeriesResult[AutoRecord]):
         Returns:
             A column for each path, on the continued index.
         """
-        check_whole("paths", paths, 1)
         future = self._future(steps, Covariates(exog, **covariates), seed)
+        check_paths("paths", paths, len(future.index))
         return pd.DataFrame(future.paths(paths).T, future.index)
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Shaped
 from ..._analysis import diagnostics
 from ..._analysis.one_step import Steps
 from ..._core.checks import check_whole
+from ..._core.limits import MOST_LAGS
 from ..._core.text import printable
 from ..._data.notices import import_extra
 from .summary import title_of
@@ -68,7 +69,7 @@ def diagnostic_figure(steps: Steps, lags: int, figure: "Figure | None", size: tu
     """The figure of `plot_diagnostics`."""
     from scipy.special import ndtri
 
-    check_whole("lags", lags, 1)
+    check_whole("lags", lags, 1, MOST_LAGS)
     pearson = diagnostics.residuals(steps, "pearson", None)
     pit = diagnostics.pit_histogram(steps, 10)
     ordered = np.sort(diagnostics.residuals(steps, "quantile", 0).dropna())

@@ -13,18 +13,19 @@ from ..._analysis.forecasting.backtest import Backtest, joint_backtest
 from ..._analysis.forecasting.batch_prediction import summarise_batch
 from ..._analysis.forecasting.joint_forecast import JointFuture, JointPrediction
 from ..._analysis.forecasting.prediction import Future, predict
+from ..._analysis.forecasting.sampling import check_paths
 from ..._analysis.intervals import normal_quantile
 from ..._analysis.joint_record import JointRecord
 from ..._analysis.record import standard_errors
 from ..._analysis.status import status_of
 from ..._core.checks import check_choice, check_whole, plain_numbers
+from ..._core.limits import MOST_STEPS
 from ..._data import future
 from ..._data.covariates import Covariates
 from ..._data.matching import LongNames
 from ..._data.neighbours import series_offsets
 from ..._data.notices import warn
 from ..._fit.methods.estimate import Outcome
-from ..._models.base.forecast_table import MOST_STEPS
 from .base import ParametricResult, without_argument
 from .batch_result import BatchResult
 from .fit_result import FitResult
@@ -55,7 +56,8 @@ def _future_exog(joint: JointRecord, steps: int, covariates: Covariates) -> Floa
 def _future(joint: JointRecord, steps: int, covariates: Covariates, paths: int | None, seed: int | None) -> JointFuture:
     """The future of all series together, with a warning if the fit is explosive."""
     if paths is not None:
-        check_whole("paths", paths, 1)
+        check_whole("steps", steps, 1, MOST_STEPS)
+        check_paths("paths", paths, len(joint.panel) * steps)
     if joint.spectral_radius > 1 + 1e-6:
         warn(
             "the forecast may mislead far ahead, because the fit is explosive, with a spectral radius of "

@@ -12,11 +12,11 @@ from ..._analysis.forecasting.batch_prediction import with_note
 from ..._analysis.record import BatchRecord
 from ..._core.checks import as_levels, check_whole, plain_numbers
 from ..._core.compile.progress import progress_bar
+from ..._core.limits import MOST_STEPS
 from ..._data.covariates import Covariates
 from ..._data.matching import LongNames
 from ..._data.notices import quoted, warn
 from ..._data.panel import Panel
-from ..._models.base.forecast_table import MOST_STEPS
 from ..._models.laws.pmfs import Pmfs
 from .base import Record, ResultBase
 from .cautions import announce_failures, announce_misfits

@@ -47,7 +47,8 @@ def eliminate(
             best = xp.argmax(xp.where(index >= i, xp.abs(table[..., i]), -1), axis=-1)[..., None]
             order = xp.where(index == i, best, xp.where(index == best, i, index))
             table = xp.take_along_axis(table, order[..., None], axis=-2)
-        pivot = table[..., i, i]
+        # In NumPy a view of the pivot would keep every sweep's table in memory.
+        pivot = table[..., i, i].copy()
         row = table[..., i, None, :] * (1 / xp.where(xp.abs(pivot) <= floor, np.inf, pivot))[..., None, None]
         return xp.where((index == i)[:, None], row, table - table[..., i, None] * row), pivot
 

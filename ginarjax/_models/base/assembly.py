@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.checks import check_whole
+from ..._core.limits import MOST_HARMONICS
 from ..._family import declared_bounds, default_of, modules_of, name_of, with_values
 from ..laws.escalation import Inversion
 from .covariates import LogLinear, seasonal_names
@@ -53,7 +54,7 @@ class Parts(NamedTuple):
             return self
         if self.season is None:
             raise ValueError("thinning_season is a number of harmonics, so it needs the period as season=...")
-        check_whole("thinning_season", harmonics, 1, int(self.season // 2))
+        check_whole("thinning_season", harmonics, 1, min(int(self.season // 2), MOST_HARMONICS))
         all_harmonics = max(harmonics, self.harmonics)
         level_terms = len(seasonal_names(self.season, self.harmonics))
         added = len(seasonal_names(self.season, all_harmonics)) - level_terms

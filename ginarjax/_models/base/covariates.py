@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core.checks import check_whole
+from ..._core.limits import LONGEST_SEASON, MOST_HARMONICS
 from ..._core.numerics.drivers import EitherArray
 from ..._family import as_parameter
 
@@ -123,13 +125,14 @@ def seasonal_terms(
 
 
 def check_season(period: float | None, harmonics: int) -> None:
-    """Refuse a period below 2, and more harmonics than the period has."""
+    """Refuse a period below 2, more harmonics than the period has, and either beyond its limit."""
     if period is None:
         return
     if isinstance(period, bool) or not isinstance(period, int | float | np.number) or not 2 <= period < math.inf:
         raise ValueError(f"season is the length of a cycle, a number from 2 up, not {period!r}")
-    if not isinstance(harmonics, int | np.integer) or not 1 <= harmonics <= period / 2:
-        raise ValueError(f"harmonics must be a whole number from 1 to {int(period // 2)}, not {harmonics!r}")
+    if period > LONGEST_SEASON:
+        raise ValueError(f"season={period!r} is above the limit of {LONGEST_SEASON:,} steps")
+    check_whole("harmonics", harmonics, 1, min(int(period // 2), MOST_HARMONICS))
 
 
 def covariate_means(covariates: Float[np.ndarray, "*series time columns"]) -> Float[np.ndarray, "*series columns"]:

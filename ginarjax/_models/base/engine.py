@@ -196,10 +196,10 @@ class Engine:
         """
         return None
 
-    def refusals(self, counts: np.ndarray, covariates: np.ndarray, to_fit: bool) -> dict[int, str]:
+    def refusals(self, counts: np.ndarray, covariates: np.ndarray, fixed: np.ndarray, to_fit: bool) -> dict[int, str]:
         """Any other reason why the process cannot take a series, by the series' position.
 
-        `to_fit` says whether parameters are to be estimated, and not only applied.
+        `fixed` is NaN for each free parameter. `to_fit` says whether those are to be estimated, and not only applied.
         """
         return {}
 
@@ -450,8 +450,8 @@ class Engine:
 
     # Forecasts. They are of each future count, or with `total` of the running sums, and leave out the steps in `skip`.
 
-    #: Whether many forecasts repay the compilation of a kernel.
-    compiles_forecasts = False
+    #: Whether a forecast is the Fourier transform of a pgf, which a kernel can compute for many origins.
+    forecasts_by_pgf = False
 
     def largest_support(self, steps: int, total: bool) -> float:
         """The most counts that an exact forecast of so many steps can span; 0 if the process has no such forecast."""

@@ -17,9 +17,6 @@ from ..._core.numerics.special import cos_sin
 from ..laws.law import fourier_angles
 from .history import steps_to_forget
 
-#: The longest horizon of a forecast.
-MOST_STEPS = 1000
-
 #: The limit on steps * support.
 MOST_CELLS = 2**25
 

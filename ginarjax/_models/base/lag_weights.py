@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.checks import MOST_LAGS, as_lags, check_choice, plain_numbers
+from ..._core.checks import as_lags, check_choice, plain_numbers
 from ..._core.labels import by_lag
+from ..._core.limits import MOST_LAGS
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._family import Bounds, as_parameter, bounds_of, check_bounds, follows_covariates, modules_of, parameter
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..._core.checks import check_whole, plain_numbers
+from ..._core.limits import LONGEST_LAG, MOST_DRAWS, MOST_STEPS
 from ..._core.numerics.arrays import as_float, concrete
 from ..._core.numerics.tracing import with_standard_settings
 from ..._core.pickling import keep_fields
@@ -16,7 +17,7 @@ from ..._family import check_bounds
 from ..laws.law import Law, Quantity
 from . import chain, likelihood, simulation
 from .engine_types import StationaryMoments
-from .forecast_table import MOST_STEPS, ForecastTable, pmf_on_enough_counts
+from .forecast_table import ForecastTable, pmf_on_enough_counts
 from .history import past_columns
 from .inspection import has_varying_parameters, require_constant, with_tables_for_counts
 from .registry import engine_of
@@ -156,7 +157,7 @@ class Process(eqx.Module):
         Raises:
             ValueError: if `past` or `exog` has the wrong shape.
         """
-        check_whole("n", n, 1)
+        check_whole("n", n, 1, MOST_DRAWS)
         time = as_float(time)
         covariates = covariates_at(self, time + jnp.arange(n), exog)
         burn_in_key, path_key = jax.random.split(key)
@@ -206,7 +207,7 @@ class Process(eqx.Module):
             raise ValueError(f"past must be one list of counts, but its shape is {past.shape}; use vmap for many")
         covariates = covariates_at(self, checked_time(self, time) + jnp.arange(steps), exog)
         if key is not None:
-            check_whole("paths", paths, 1)
+            check_whole("paths", paths, 1, MOST_DRAWS // steps)
             drawn = simulation.many_paths(self, jax.random.split(key, paths), past, covariates)
             drawn = drawn.cumsum(axis=1) if total else drawn
             return pmf_on_enough_counts(lambda size: chain.table_of_paths(self, drawn, size), steps, support)
@@ -271,7 +272,7 @@ class Process(eqx.Module):
         Raises:
             ValueError: as for `mean`.
         """
-        check_whole("max_lag", max_lag, 0)
+        check_whole("max_lag", max_lag, 0, LONGEST_LAG)
         return _moments(self, "acf").acf(max_lag)
 
     @with_standard_settings

@@ -118,7 +118,7 @@ class GinarEngine(GinarFamilyEngine):
     """GINAR with its own law, which has a start from moments, working sets of lags and quick forecasts."""
 
     for_another_law = GinarFamilyEngine
-    compiles_forecasts = True
+    forecasts_by_pgf = True
 
     @property
     def is_autoregression(self) -> bool:  # type: ignore[override]

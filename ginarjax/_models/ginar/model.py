@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.checks import as_lags, check_choice, check_whole, plain_numbers
+from ..._core.limits import MOST_NODES
 from ..._core.numerics.arrays import as_float, concrete, take
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._core.numerics.tracing import with_standard_settings
@@ -78,7 +79,7 @@ class GINAR(Process):
         check_innovation(innovation)
         check_choice("inversion", inversion, DEFAULT_BUDGET)
         if budget is not None:
-            check_whole("budget", budget, 8)
+            check_whole("budget", budget, 8, MOST_NODES)
         self.thinning = _with_alpha_checked(thinning)
         self.innovation = innovation
         self.lags = _lags_of(self.thinning, lags)

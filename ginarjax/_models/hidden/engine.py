@@ -22,7 +22,7 @@ from .links import CARRIED, STATE, Chain
 from .observations import HIGH, LOW, observed_rows
 from .posterior import Posterior, posterior_of
 from .process import Hidden
-from .refusals import with_only_bounds
+from .refusals import with_only_bounds, with_too_large_hidden
 from .runs import NO_END, TOO_MANY, Windows
 
 #: The most steps that are run to reach the stationary distribution.
@@ -42,7 +42,7 @@ class HiddenEngine(ThinnedEngine):
 
     is_sequential = True
     can_be_inexact = False
-    compiles_forecasts = False
+    forecasts_by_pgf = False
     for_another_law = None
     why_undefined = f"either what was seen is impossible under this model, or {TOO_MANY}"
 
@@ -142,10 +142,16 @@ class HiddenEngine(ThinnedEngine):
         rows = self.sequence(counts, covariates, counts[:, :0] > 0, level)
         return History.of_counts(self.model, np.where(self.exactly_seen(rows), counts, np.nan))
 
-    def refusals(self, counts: np.ndarray, covariates: np.ndarray, to_fit: bool) -> dict[int, str]:
+    def refusals(self, counts: np.ndarray, covariates: np.ndarray, fixed: np.ndarray, to_fit: bool) -> dict[int, str]:
         present = ~np.isnan(counts)
         level = np.nansum(counts, axis=1) / np.maximum(present.sum(axis=1), 1)
-        return self._refused_sequences(self.sequence(counts.astype(float), covariates, present, level), to_fit)
+        rows = self.sequence(counts.astype(float), covariates, present, level)
+        reporting = np.nan_to_num(self._reporting_at(fixed[None]), nan=1)
+        return self._refused_sequences(rows, to_fit) | with_too_large_hidden(rows, self.exactly_seen(rows), reporting)
+
+    def _reporting_at(self, theta: Float[np.ndarray, "series k"]) -> Float[np.ndarray, " series"]:
+        """The probability that each unit of a count is seen."""
+        return np.ones(len(theta))
 
     def _refused_sequences(self, rows: Transitions, to_fit: bool) -> dict[int, str]:
         return with_only_bounds(rows) if to_fit else {}

@@ -239,7 +239,6 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
         return np.minimum(theta[:, self.layout.dependence].sum(axis=1), 1) if self.thinning_is_constant else 0.95
 
     def _reporting_at(self, theta: Float[np.ndarray, "series k"]) -> Float[np.ndarray, " series"]:
-        """The probability that each unit of a count is seen."""
         return np.ones(len(theta)) if self.model.reporting is None else self.layout.model(theta.T).reporting
 
     def window_limits(self, rows: Transitions) -> Windows:

@@ -1,10 +1,11 @@
 """The series that a process with hidden counts cannot take. Each function returns the reasons by series."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
+from ..._core.limits import LARGEST_HIDDEN
 from ..base.transitions import Transitions, shifted
-from .observations import HIGH, LEVEL, LOW, REACHED, autocovariances
+from .observations import HIGH, LEVEL, LOW, REACHED, autocovariances, nearest_known
 from .runs import MOST_CELLS, TOO_MANY
 
 
@@ -23,6 +24,21 @@ def with_too_many_hidden(
         i: f"{together[i].max():.0f} hidden counts lie within {order + 1} steps, up to position "
         f"{together[i].argmax()}, so {TOO_MANY}; {remedy}"
         for i in np.flatnonzero((log_cells > np.log(MOST_CELLS) - 2).any(axis=1)).tolist()
+    }
+
+
+def with_too_large_hidden(
+    rows: Transitions, seen: Bool[np.ndarray, "series time"], reporting: Float[np.ndarray, " 1"]
+) -> dict[int, str]:
+    """The series with a hidden count that is likely to be above the limit, judged by the nearest counts seen."""
+    up_to_last_count = np.logical_or.accumulate(rows.weight[:, ::-1], axis=1)[:, ::-1]
+    is_summed = ~seen & (rows.lagged[..., REACHED] > 0) & up_to_last_count
+    # A count of 0 among those reported still stands for about 1 / reporting true ones.
+    size = is_summed * np.maximum(np.minimum(*nearest_known(rows)), 1) / reporting
+    return {
+        i: f"the hidden count at position {size[i].argmax()} is near {size[i].max():,.0f}, and the limit of a sum over "
+        f"hidden counts is {LARGEST_HIDDEN:,}; fit the counts that were seen, with nothing hidden"
+        for i in np.flatnonzero(size.max(axis=1, initial=0) > LARGEST_HIDDEN).tolist()
     }
 
 

@@ -20,7 +20,10 @@ def largest_count(
     mean: Float[np.ndarray, "*shape"], variance: Float[np.ndarray, "*shape"]
 ) -> Float[np.ndarray, "*shape"]:
     """About where the last 1e-10 of the mass begins."""
-    return mean + 7 * np.sqrt(variance) + 20 * variance / np.maximum(mean, 1e-100)
+    ratio = variance / np.maximum(mean, 1e-100)
+    # A huge dispersion about a tiny mean makes a long tail that has no mass.
+    is_all_zero = mean * log1p_ratio(np.maximum(ratio - 1, 0)) < 1e-11
+    return np.where(is_all_zero, 0, mean + 7 * np.sqrt(variance) + 20 * ratio)
 
 
 def draw_negative_binomial(mean: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from typing_extensions import override
 
 from ..._core.checks import check_whole, plain_numbers
+from ..._core.limits import LARGEST_COUNT
 from ..._core.numerics.arrays import as_float, concrete
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._family import Bounds, as_parameter, at, bounds_of, declared_bounds, parameter, with_values
@@ -73,7 +74,7 @@ class Threshold(Process):
         harmonics: int = 1,
     ) -> None:
         check_innovation(innovation)
-        check_whole("threshold", threshold, 0)
+        check_whole("threshold", threshold, 0, LARGEST_COUNT)
         self.alpha, self.lags = as_values_by_lag("alpha", alpha, lags)
         self.alpha_low = as_values_by_lag("alpha_low", alpha_low, self.lags)[0]
         if 1 not in self.lags:
