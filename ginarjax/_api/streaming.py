@@ -1,19 +1,21 @@
 """A panel fitted part by part: from an iterator or Parquet files, with checkpoints, here or on Dask workers."""
 
+import contextlib
 import dataclasses
 import os
 import pickle
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._analysis.record import BatchRecord
+from .._core.compile import calls
 from .._core.compile.progress import progress_bar
 from .._core.pickling import keep_fields_in
 from .._data.covariates import Covariates
@@ -28,6 +30,7 @@ from .._fit.batching import fit_panel
 from .._fit.methods.estimate import Fits
 from .._fit.options import FitOptions
 from .._fit.sizing import widened
+from .clusters import DaskClient, Watch
 from .results.cautions import require_unique_ids
 from .storage.checkpoints import Checkpoints, fingerprint
 
@@ -37,13 +40,6 @@ _SERIES_IN_A_PART = 4096
 #: The parts of a small panel that is checkpointed or shared among workers.
 _FEWEST_PARTS = 8
 _WHOLE_SERIES = ", and must lie whole in one file or part"
-
-
-class DaskClient(Protocol):
-    """What is needed of a `dask.distributed.Client`."""
-
-    nthreads: Callable[[], Mapping[str, int]]
-    submit: Callable[..., Future]
 
 
 class BatchArguments(NamedTuple):
@@ -150,13 +146,16 @@ class _PendingPart(NamedTuple):
     #: It waits for the fits, makes them or reads them back.
     result: Callable[[], BatchRecord]
     is_stored: bool
+    #: Its task, if it has gone to a worker.
+    future: Future | None = None
 
 
 def _parts(
     arguments: BatchArguments, sources: Iterator[object], checkpoints: Checkpoints | None, client: DaskClient | None
 ) -> Iterator[BatchRecord]:
     """The fits of each source, in order. Workers are kept two parts ahead for each of their threads."""
-    most_pending = 0 if client is None else 2 * max(sum(client.nthreads().values()), 1)
+    watch = None if client is None else Watch(client)
+    most_pending = 0 if watch is None else 2 * max(watch.threads(), 1)
     pending: deque[_PendingPart] = deque()
 
     def start(number: int, source: object) -> _PendingPart:
@@ -168,10 +167,14 @@ def _parts(
         data_hash = ""
         if checkpoints is not None:
             data_hash = fingerprint(source)
-            if read := checkpoints.reader(number, data_hash, partial(arguments.options.specify, batch=True)):
-                return _PendingPart(number, data_hash, read, is_stored=True)
-        result = partial(part_arguments.fit, source) if client is None else _submit(client, part_arguments, source)
-        return _PendingPart(number, data_hash, result, is_stored=False)
+            stored = checkpoints.read(number, data_hash, partial(arguments.options.specify, batch=True))
+            if stored is not None:
+                return _PendingPart(number, data_hash, lambda: stored, is_stored=True)
+        if watch is None:
+            return _PendingPart(number, data_hash, partial(part_arguments.fit, source), is_stored=False)
+        future = _submit(watch.client, part_arguments, source)
+        result = partial(_received, watch, future, arguments.options)
+        return _PendingPart(number, data_hash, result, is_stored=False, future=future)
 
     def finish(part: _PendingPart) -> BatchRecord:
         record = part.result()
@@ -179,29 +182,40 @@ def _parts(
             checkpoints.write(part.number, part.data_hash, record)
         return record
 
-    for number, source in enumerate(sources):
-        pending.append(start(number, source))
-        if len(pending) > most_pending:
-            yield finish(pending.popleft())
-    while pending:
-        yield finish(pending.popleft())
+    try:
+        for number, source in enumerate(sources):
+            pending.append(start(number, source))
+            if len(pending) > most_pending:
+                yield finish(pending[0])
+                pending.popleft()
+        while pending:
+            yield finish(pending[0])
+            pending.popleft()
+    finally:
+        # After an interruption or an error, the parts that workers have finished are kept, and the others called off.
+        for part in pending:
+            with contextlib.suppress(Exception):
+                if part.future is not None and not part.future.done():
+                    part.future.cancel()
+                elif part.future is not None and checkpoints is not None:
+                    finish(part)
 
 
-def _submit(client: DaskClient, arguments: BatchArguments, source: object) -> Callable[[], BatchRecord]:
-    """Set a part going on a worker, and return the function that waits for it."""
+def _submit(client: DaskClient, arguments: BatchArguments, source: object) -> Future:
+    """Set a part going on a worker."""
     options = arguments.options
     keep_fields_in([options.thinning, options.innovation, options.penalty, options.process])
     pickled = import_extra("cloudpickle", "dask").dumps(options)
-    future = client.submit(_fit_on_worker, pickled, arguments._replace(options=FitOptions()), source, pure=False)
+    return client.submit(_fit_on_worker, pickled, arguments._replace(options=FitOptions()), source, pure=False)
 
-    def wait() -> BatchRecord:
-        panel, fits, messages = future.result()
-        for message in messages:
-            warn(message)
-        # Only numbers come back, so the result holds the user's own classes and functions, and not copies of them.
-        return BatchRecord(options.specify(panel, batch=True), panel, fits)
 
-    return wait
+def _received(watch: Watch, future: Future, options: FitOptions) -> BatchRecord:
+    """A worker's fits of a part, once they are ready."""
+    panel, fits, messages = watch.result(future)
+    for message in messages:
+        warn(message)
+    # Only numbers come back, so the result holds the user's own classes and functions, and not copies of them.
+    return BatchRecord(options.specify(panel, batch=True), panel, fits)
 
 
 @lru_cache(maxsize=16)
@@ -212,7 +226,7 @@ def _unpickled(options: bytes) -> FitOptions:
 
 def _fit_on_worker(options: bytes, arguments: BatchArguments, source: object) -> tuple[Panel, Fits, list[str]]:
     """A part's data and fits, and its warnings, which nobody would read on a worker."""
-    with held_warnings() as messages:
+    with held_warnings() as messages, calls.OneCall():
         record = arguments._replace(options=_unpickled(options)).fit(source)
     return record.panel, record.fits, messages
 

@@ -1,10 +1,15 @@
 """The command line."""
 
+import os
+import sys
+import threading
 import warnings
+from typing import Any
 
 import click
 
 from .._core.compile import cache
+from .._core.compile.executables import THREAD_NAME
 from .._core.text import printable
 from . import demo, gpu, inspection, panels, series, simulations
 from .flags import as_flags, note
@@ -12,6 +17,18 @@ from .flags import as_flags, note
 
 class _Group(click.Group):
     """Turns the library's errors and warnings into one line each, in the command line's own words."""
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        """Run as a program. After Ctrl-C, Python would not exit until XLA had finished what it was compiling."""
+        try:
+            return super().__call__(*arguments, **options)
+        except SystemExit as end:
+            is_busy = any(thread.name.startswith(THREAD_NAME) for thread in threading.enumerate())
+            if isinstance(end.__context__, click.Abort) and is_busy:
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(1)
+            raise
 
     def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.compile import executables
 from .._core.compile.executor import in_background
 from .._core.numerics.arrays import empty_aligned, take
+from .._core.numerics.stopping import stop_if_asked
 from .._core.numerics.tracing import materialize
 from .._core.optimize.newton import Evaluation, Newton
 from .._models import engine_for
@@ -186,6 +187,7 @@ class TileKernel(NamedTuple):
         tile_settings, *tile_rows = (values.reshape(at_once, *values.shape[2:]) for values in blocks)
         results = []
         for first in range(0, len(chosen), at_once):
+            stop_if_asked()
             part = slice(first, first + at_once)
             count = min(len(chosen) - first, at_once)
             block_efforts[: count // block] = efforts[part][::block]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,8 @@ from .._models.base.likelihood import terms_of
 from .._models.base.process import Process
 from .._models.base.series import rows_of, series_of
 from .._models.base.transitions import Transitions
-from .methods.estimate import COVARIANCES, STATUS_OF, Estimator, Outcome, Sample
+from .._models.base.user_code import jit_following_code
+from .methods.estimate import COVARIANCES, STATUS_OF, Estimator, Outcome, Penalty, Sample
 from .methods.likelihoods import cml_from
 
 
@@ -84,20 +84,19 @@ def fit_model(
             raise ValueError(f"weights has shape {np.shape(weights)}, but y has {np.shape(y)}")
         rows = rows._replace(weight=rows.weight * as_float(weights)[-len(rows.x) :])
     layout = Layout.of(with_tables_for_counts(model, rows.x))
-    estimator = Estimator(layout, rows.covariates.shape[1], penalty=penalty)
-    theta, llf, covariance, status = _fit(estimator, as_float(flatten(model)), rows, COVARIANCES.index(cov_type))
+    theta, llf, covariance, status = _fit(layout, penalty, as_float(flatten(model)), rows, COVARIANCES.index(cov_type))
     return ModelFit(layout.model(theta), llf, covariance, status)
 
 
-@eqx.filter_jit
+@jit_following_code
 def _fit(
-    estimator: Estimator, start: Float[Array, " k"], rows: Transitions, cov_type: int
+    layout: Layout, penalty: Penalty | None, start: Float[Array, " k"], rows: Transitions, cov_type: int
 ) -> tuple[Float[Array, " k"], Float[Array, ""], Float[Array, "k k"], Int[Array, ""]]:
     """The estimate, its log-likelihood, its covariance and the status.
 
     The unknowns of the root that JAX differentiates are the log-likelihood and then the parameters.
     """
-    layout = estimator.layout
+    estimator = Estimator(layout, rows.covariates.shape[1], penalty=penalty)
     fixed = jnp.where(layout.whole, jax.lax.stop_gradient(start), jnp.nan)
 
     def solve(_: object, guess: Float[Array, " 1+k"]) -> tuple[Float[Array, " 1+k"], tuple[Array, Array]]:

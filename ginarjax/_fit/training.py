@@ -24,6 +24,7 @@ from .._models.base.likelihood import terms_of
 from .._models.base.process import Process
 from .._models.base.series import rows_of, series_of, windows_of
 from .._models.base.transitions import Transitions, Windows
+from .._models.base.user_code import jit_following_code
 from .methods.estimate import Penalty
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ def _log_likelihood(
     return terms_of(model, data.rows(model.lags, drawn)).sum()
 
 
-@eqx.filter_jit
+@jit_following_code
 def _descend(
     layout: Layout,
     theta: Float[Array, " k"],

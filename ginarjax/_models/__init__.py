@@ -9,10 +9,13 @@ from `processes`, which gives it its name in `fit`, and name its fields in `_api
 
 from functools import lru_cache
 
+from .._core.compile import calls
+from .._core.compile.fingerprint import describe
 from .base.engine import Engine
 from .base.layout import Layout
 from .base.process import Process
 from .base.registry import engine_of, register, registration_of
+from .base.user_code import model_code
 from .ginar.engine import CoupledGinarEngine, GinarEngine
 from .ginar.model import GINAR, CoupledGINAR
 from .ginar_assembly import assemble_ginar
@@ -45,9 +48,16 @@ register(Signed, SignedEngine, assemble_signed)
 register(Threshold, ThresholdEngine, assemble_threshold)
 
 
-@lru_cache(maxsize=256)
 def engine_for(layout: Layout, columns: int) -> Engine:
     """The quickest engine that can evaluate the models of this layout, with so many covariates."""
+    if not describe(layout)[1]:
+        return _engine(layout, columns, "")
+    return calls.once((layout, columns), lambda: _engine(layout, columns, model_code(layout.template, columns)))
+
+
+@lru_cache(maxsize=256)
+def _engine(layout: Layout, columns: int, _code: str) -> Engine:
+    """`engine_for`. An engine keeps what it learns of its model, so each version of a user's code has its own."""
     kind = type(layout.template)
     registered, engine, _ = registration_of(kind)
     if kind.law is not getattr(registered, "law", None):

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 from scipy.stats import binom
 
 import ginarjax as gj
+from ginarjax._api import clusters
 from ginarjax._api.storage import indexes, models, schema
 from ginarjax._api.storage.checkpoints import fingerprint
 from ginarjax._api.streaming import BatchArguments
@@ -297,6 +298,46 @@ def test_a_run_resumes_and_refuses_changes(long, batch, tmp_path, monkeypatch):
         gj.fit_batch(long, process="nonlinar", checkpoint=tmp_path)
     with pytest.raises(ValueError, match="other data"):
         gj.fit_batch(long.assign(y=long["y"].where(long.index != 900, 9)), checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("damage", ["part cut", "part empty", "manifest cut", "manifest changed", "manifest gone"])
+def test_what_is_damaged_is_fitted_again(long, tmp_path, monkeypatch, damage):
+    panel = long[:240]
+    whole = gj.fit_batch(panel, checkpoint=tmp_path).to_frame()
+    path = min(tmp_path.glob("part-*")) if damage.startswith("part") else tmp_path / "run.json"
+    stored = path.read_bytes()
+    path.unlink()
+    if not damage.endswith("gone"):
+        path.write_bytes(
+            {"cut": stored[:-40], "empty": b"", "changed": stored.replace(b"f2", b"f3")}[damage.split()[1]]
+        )
+    fitted = []
+    fit = BatchArguments.fit
+    monkeypatch.setattr(BatchArguments, "fit", lambda self, panel: fitted.append(panel) or fit(self, panel))
+    with pytest.warns(UserWarning, match="fitted again"):
+        pd.testing.assert_frame_equal(gj.fit_batch(panel, checkpoint=tmp_path).to_frame(), whole)
+    gj.fit_batch(panel, checkpoint=tmp_path)
+    assert len(fitted) == (1 if damage.startswith("part") else 3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("failures", "cause"), [(0, "every Dask worker.*more memory"), (3, "all Dask workers.*Start new")]
+)
+def test_a_dask_worker_that_dies_for_good_is_explained(long, monkeypatch, failures, cause):
+    monkeypatch.setattr(clusters, "_SECONDS_WITHOUT_WORKERS", 1)
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"allowed_failures": failures},
+    }
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        # Nothing restarts the worker.
+        cluster.workers[0].process.on_exit = lambda _: None
+        submit = client.submit
+        monkeypatch.setattr(client, "submit", lambda *_, **__: submit(os._exit, 1, pure=False))
+        with pytest.raises(ChildProcessError, match=cause):
+            gj.fit_batch(long, client=client)
 
 
 def test_a_dask_worker_killed_in_mid_run_loses_nothing(long, batch, tmp_path):

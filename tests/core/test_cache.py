@@ -169,7 +169,7 @@ def test_the_key_follows_the_machine_and_the_settings(monkeypatch):
         keys.append(key())
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     keys.append(key())
-    for part in ("_processor", "_libraries"):
+    for part in ("_processor", "libraries"):
         monkeypatch.setattr(fingerprint, part, lambda: "another")
         keys.append(key())
     assert len(set(keys)) == len(keys)
@@ -237,12 +237,14 @@ def test_a_large_constant_is_noticed_wherever_it_is(use):
         ("L[0][0]", "L[0][0] = 3"),
         ("A[0]", "A[0] = 3"),
         ("settings.k", "settings.k = 3"),
+        ("large[-1]", "large[-1] = 3"),
     ],
 )
 def test_a_change_in_another_module_or_inside_a_value_is_noticed(read, edit):
     other = types.ModuleType("other")
     exec("K = 2\ndef f(): return K", vars(other))
     script = {"__name__": "user", "other": other, "D": {"k": 2}, "L": [[2]], "A": np.array([2.0])}
+    script["large"] = np.full(10**5, 2.0)
     script["settings"] = types.SimpleNamespace(k=2)
     exec(USER.format(table=0, helper=read, argument="x"), script)
     family = script["Family"]()

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import types
 
 import equinox as eqx
 import jax
@@ -165,3 +166,9 @@ def test_the_check_needs_a_gpu_and_fails_on_a_wrong_digit(monkeypatch):
     done = CliRunner().invoke(main, command)
     assert done.exit_code == 1
     assert "estimates differ" in done.output
+
+
+@pytest.mark.parametrize("stats", [None, {}, *({"bytes_limit": limit} for limit in (None, 0, -1, 2**30))])
+def test_a_device_without_a_memory_limit_gets_ordinary_blocks(stats, monkeypatch):
+    monkeypatch.setattr(devices, "in_use", lambda: (types.SimpleNamespace(memory_stats=lambda: stats),))
+    assert devices.accelerator_block_size(2**17, 4096) == 2**30 // 8 // 2**17

@@ -58,7 +58,8 @@ def as_accelerator() -> Iterator[None]:
 def accelerator_block_size(bytes_per_member: float, wanted: int) -> int:
     """How many members an accelerator takes at a time: a power of 2 on each device, in an eighth of its memory."""
     devices = in_use()
-    room = (devices[0].memory_stats() or {}).get("bytes_limit", USUAL_MEMORY) / 8
+    limit = (devices[0].memory_stats() or {}).get("bytes_limit") or 0
+    room = (limit if limit > 0 else USUAL_MEMORY) / 8
     per_device = 1
     while per_device * len(devices) < wanted and 2 * per_device * bytes_per_member <= room:
         per_device *= 2

@@ -4,10 +4,12 @@ import contextlib
 import functools
 import os
 import pickle
+import re
 import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -17,11 +19,17 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Traced
 from jaxtyping import PyTree
 
+from ..numerics.stopping import awaited
 from ..numerics.tracing import tracing_whole_program, with_standard_settings
-from . import bindings, cache, devices, fingerprint, progress
+from . import cache, calls, computations, devices, fingerprint, progress
 
 #: Beyond so many executables, the least recently used is dropped from memory.
 _MOST_IN_MEMORY = 512
+#: The most versions of a user's code that one executable is known to serve.
+_MOST_VERSIONS = 256
+#: The package's threads have names that begin with this.
+THREAD_NAME = "ginarjax"
+_UNIQUE_NAME = re.compile("ginarjax_[0-9a-f]{32}")
 #: XLA's options for a CPU, none of which changes a result. The older emitters compile in half the time. Our own
 #: threads keep the cores busy, so XLA's need not split a loop.
 _CPU_OPTIONS: dict[str, str | int | bool] = {
@@ -55,17 +63,14 @@ class _Slot:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.compiled: Compiled | None = None
-        self.bindings: list[bindings.Binding] = []
-
-    def current(self) -> Compiled | None:
-        """The executable, unless there is none yet or something that the user's code reads has changed."""
-        return self.compiled if bindings.unchanged(self.bindings) else None
+        #: If it holds a user's code: the digest of its trace, and the digests of that code which gave this trace.
+        self.digest = ""
+        self.versions: set[tuple[str, ...]] = set()
 
 
 class _Program(NamedTuple):
     """A traced function that is ready to compile, with its StableHLO text."""
 
-    jaxpr: object
     lowered: Lowered
     text: str
 
@@ -89,6 +94,9 @@ def executable(
 
     It runs `on` the host by default. Several devices share out the first axis of every argument and result. Unless
     `optimised`, it compiles several times sooner and runs a few times slower.
+
+    A function that holds a user's code is traced again in each public call, unless that call has found the code
+    unchanged. It is compiled again only if its trace has changed.
     """
     text, foreign = fingerprint.describe((function, *static))
     signature = tuple([(array.shape, array.dtype, array.weak_type) for array in shapes])
@@ -100,13 +108,43 @@ def executable(
                 _slots.popitem(last=False)
         else:
             _slots.move_to_end(request)
+
+    def of_arrays(*arrays: jax.Array) -> PyTree:
+        return function(*static, *arrays)
+
+    if foreign:
+        return calls.once(slot, lambda: _up_to_date(slot, request, of_arrays))
     with slot.lock:
-        if (compiled := slot.current()) is None:
+        if slot.compiled is None:
             with progress.show_elapsed("Compiling"), jax.enable_x64(True):
-                compiled = _load_or_compile(request, lambda *arrays: function(*static, *arrays))
-            slot.compiled = compiled
-            slot.bindings = bindings.snapshot(request.foreign)
-        return compiled
+                slot.compiled = _load_by_name(request) or _load_or_compile(request, _trace(request, of_arrays))
+        return slot.compiled
+
+
+def _up_to_date(slot: _Slot, request: _Request, function: Callable[..., PyTree]) -> Compiled:
+    """The executable for the user's code as it is now."""
+
+    def refreshed() -> Compiled:
+        version = calls.digests_of(request.foreign)
+        if slot.compiled is not None and version in slot.versions:
+            return slot.compiled
+        with progress.show_elapsed("Compiling"), jax.enable_x64(True):
+            traced = _trace(request, function)
+            digest = computations.of_jaxpr(traced.jaxpr) + str(jax.tree.structure(traced.out_info))
+            if digest != slot.digest or len(slot.versions) >= _MOST_VERSIONS:
+                slot.versions.clear()
+            if slot.compiled is None or digest != slot.digest:
+                # An interruption must not leave the new code under the old digest.
+                slot.digest = ""
+                slot.compiled = _load_or_compile(request, traced)
+                slot.digest = digest
+        if version is not None:
+            slot.versions.add(version)
+        return slot.compiled
+
+    # Another thread of this call may have done the work while this one waited.
+    with slot.lock:
+        return calls.once(slot, refreshed)
 
 
 def compilations() -> int:
@@ -137,24 +175,26 @@ def _key_by_name(request: _Request) -> str | None:
     return fingerprint.key(repr((source, request.text, shapes, request.optimised)), request.devices)
 
 
-def _load_or_compile(request: _Request, function: Callable[..., PyTree]) -> Compiled:
-    """The executable from the disk cache, by name or else by the program's text; failing that, compiled and stored."""
+def _load_by_name(request: _Request) -> Compiled | None:
+    """The executable from the disk cache, if it can be found without tracing."""
+    folder = cache.folder(create=True)
+    return None if folder is None or (key := _key_by_name(request)) is None else _load(folder, key, request)
+
+
+def _load_or_compile(request: _Request, traced: Traced) -> Compiled:
+    """The executable from the disk cache by the program's text; failing that, compiled and stored."""
+    lowered = traced.lower()
+    program = _Program(lowered, lowered.as_text())
     folder = cache.folder(create=True)
     if folder is None:
-        return _compile(request, _lower(request, function, "ginarjax"))
+        return _compile(request, program)
     key = _key_by_name(request)
-    if key is not None and (loaded := _load(folder, key, request)) is not None:
-        return loaded
-
-    # An executable that came from JAX's own cache serialises into one that loads and then fails when run.
-    # That cache cannot be switched off for one compilation, but it has never seen a program of this name.
-    name = f"ginarjax_{uuid.uuid4().hex}"
-    program = _lower(request, function, name)
     by_name = key is not None
     if key is None:
         # Newer JAX passes large constants as hidden arguments, which the text does not show.
-        constants = fingerprint.constants(program.jaxpr) if "jax.const" in program.text else ""
-        key = fingerprint.key(f"{_xla_options(request)}{constants}{program.text.replace(name, '')}", request.devices)
+        digest = computations.of_jaxpr(traced.jaxpr) if "jax.const" in program.text else ""
+        text = _UNIQUE_NAME.sub("", program.text)
+        key = fingerprint.key(f"{_xla_options(request)}{digest}{text}", request.devices)
         if (loaded := _load(folder, key, request, program.lowered.out_tree)) is not None:
             return loaded
     compiled = _compile(request, program)
@@ -187,11 +227,12 @@ def traced_for(
     return jax.jit(named, keep_unused=True, out_shardings=sharding).trace(*shapes)
 
 
-def _lower(request: _Request, function: Callable[..., PyTree], name: str) -> _Program:
+def _trace(request: _Request, function: Callable[..., PyTree]) -> Traced:
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in request.shapes]
-    traced = traced_for(request.devices, function, shapes, name)
-    lowered = traced.lower()
-    return _Program(traced.jaxpr, lowered, lowered.as_text())
+    # An executable that came from JAX's own cache serialises into one that loads and then fails when run.
+    # That cache cannot be switched off for one compilation, but it has never seen a program of this name.
+    name = "ginarjax" if cache.folder(create=True) is None else f"ginarjax_{uuid.uuid4().hex}"
+    return traced_for(request.devices, function, shapes, name)
 
 
 def _xla_options(request: _Request) -> dict[str, str | int | bool]:
@@ -203,13 +244,34 @@ def _xla_options(request: _Request) -> dict[str, str | int | bool]:
     return {option: value for option, value in options.items() if option not in flags}
 
 
+def _interruptibly(compile_program: Callable[[], Compiled]) -> Compiled:
+    """Compile on another thread if this is the main one, which would not see Ctrl-C while it was inside XLA."""
+    if threading.current_thread() is not threading.main_thread():
+        return compile_program()
+
+    def run() -> Compiled:
+        with jax.enable_x64(True):
+            return compile_program()
+
+    pool = ThreadPoolExecutor(1, THREAD_NAME)
+    try:
+        future = pool.submit(devices.with_current_device(run))
+    except RuntimeError:  # Python is shutting down, or has no thread to spare.
+        return compile_program()
+    finally:
+        pool.shutdown(wait=False)
+    return awaited(future)
+
+
 def _compile(request: _Request, program: _Program) -> Compiled:
     """Compile a program, dropping any option that XLA refuses. XLA names such an option before it does any work."""
     global _compilations
     while True:
         options = {option: value for option, value in _xla_options(request).items() if option not in _refused_options}
         try:
-            compiled = program.lowered.compile(cast("dict[str, str | bool]", options))
+            compiled = _interruptibly(
+                functools.partial(program.lowered.compile, cast("dict[str, str | bool]", options))
+            )
             break
         except (RuntimeError, ValueError) as error:
             refused = {option for option in options if option in str(error)}

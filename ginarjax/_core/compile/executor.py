@@ -10,14 +10,13 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ..numerics.tracing import standard_settings
-from . import devices
+from . import blas, calls, devices
+from .executables import THREAD_NAME
 
 #: Fewer series than this leave most of a block empty, and stay on the CPU.
 FEWEST_SERIES = 64
@@ -52,34 +51,6 @@ def forecasts_by_kernel(origins: int, probabilities_per_origin: int) -> bool:
     return on_accelerator(origins) or is_large
 
 
-_blas_lock = threading.Lock()
-#: The blocks of `_one_blas_thread` that are open in any thread. The last to close lifts the limit.
-_open_blocks = 0
-_blas_limit: Any = None
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. The matrices are small, and on a busy machine its threads mostly wait."""
-    global _open_blocks, _blas_limit
-    with _blas_lock:
-        if not _open_blocks:
-            _blas_limit = _blas().limit(limits=1)
-        _open_blocks += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _open_blocks -= 1
-            if not _open_blocks:
-                _blas_limit.restore_original_limits()
-
-
 @cache
 def _keep_freed_memory() -> None:
     """Allocate and free one large block, after which glibc keeps smaller ones and need not fault them in anew."""
@@ -87,9 +58,8 @@ def _keep_freed_memory() -> None:
 
 
 @contextlib.contextmanager
-def stepwise() -> Iterator[None]:
-    """The context of stepwise code: float64, with NaN and infinity quiet, and none of JAX's strict settings."""
-    _keep_freed_memory()
+def _settings() -> Iterator[None]:
+    """Float64, with NaN and infinity quiet, and none of JAX's strict settings. All hold for this thread alone."""
     with (
         jax.enable_x64(True),
         standard_settings(),
@@ -97,17 +67,26 @@ def stepwise() -> Iterator[None]:
         jax.debug_infs(False),
         jax.transfer_guard("allow"),
         np.errstate(all="ignore"),
-        _one_blas_thread(),
     ):
+        yield
+
+
+@contextlib.contextmanager
+def stepwise() -> Iterator[None]:
+    """The context of stepwise code: its settings, one thread for BLAS, and one look at the user's code."""
+    _keep_freed_memory()
+    with _settings(), blas.one_thread(), calls.OneCall():
         yield
 
 
 def in_background(work: Callable[[], object]) -> None:
     """Start a compilation on another thread. XLA releases Python's lock, and whoever needs the code waits for it."""
+    call = calls.current()
 
     def run() -> None:
-        # The thread that needs the same code meets any error itself.
-        with contextlib.suppress(Exception), stepwise():
+        # The thread that needs the same code meets any error itself. This one may outlast the call, so it leaves
+        # BLAS alone.
+        with contextlib.suppress(Exception), _settings(), calls.OneCall(call):
             work()
 
-    threading.Thread(target=devices.with_current_device(run), name="ginarjax-compiler").start()
+    threading.Thread(target=devices.with_current_device(run), name=THREAD_NAME).start()

@@ -21,6 +21,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from ..numerics.structure import ByIdentity, hashable
+
 _PACKAGE = Path(__file__).parents[2]
 _IMPORTED = time.time()
 #: The source digest or a version number stands for the code of these.
@@ -60,21 +62,11 @@ Description = tuple[str, tuple[object, ...]]
 _described: dict[int, tuple[object, Description]] = {}
 
 
-class _ByIdentity:
-    """A wrapper that hashes and compares an unhashable value by its identity."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-
 def describe(value: object) -> Description:
-    """The description of a static argument. Two values have equal descriptions only if they trace alike."""
+    """The description of a static argument. Without foreign objects, it determines the trace.
+
+    A user's array or dataclass can change in place, so it is foreign like the user's code.
+    """
     if type(value) in _PLAIN:
         return repr(value), ()
     if type(value) is tuple:
@@ -124,17 +116,26 @@ def _describe_object(value: Any) -> Description:
     if kind is slice:
         return _describe_parts("slice", (value.start, value.stop, value.step))
     if kind is functools.partial:
-        return _describe_parts("partial", (value.func, value.args, tuple(value.keywords.items())))
+        text, foreign = _describe_parts("partial", (value.func, value.args, tuple(value.keywords.items())))
+        # A user's `partial` may hold a list or a dict, which can change in place.
+        is_ours = not foreign and (_known_name(value.func) or "").startswith("ginarjax")
+        return text, () if is_ours else (*foreign, value)
     if kind is types.MethodType:
         return _describe_parts("method", (value.__func__, value.__self__))
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _describe_parts("tree", (value.node_data(), *value.children()))
     if isinstance(value, np.dtype):
         return repr(value), ()
-    if (kind is np.ndarray or isinstance(value, np.generic | jax.Array)) and value.dtype.kind in "biufc":
+    if (
+        isinstance(value, np.generic | jax.Array)
+        and not isinstance(value, jax.core.Tracer)
+        and value.dtype.kind in "biufc"
+    ):
         content = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
         return f"{kind.__name__}({value.dtype},{value.shape},{getattr(value, 'weak_type', False)},{content})", ()
     if dataclasses.is_dataclass(kind):
+        if not _known_name(kind) and not isinstance(value, equinox.Module):
+            return "?", (ByIdentity(value),)
         values: list[Any] = [getattr(value, field.name, ...) for field in dataclasses.fields(kind)]
         if kind.__name__ == "_FlattenedData":
             # Equinox 0.13.2 marks what a module lacks by a bare object, which differs in every process.
@@ -142,37 +143,7 @@ def _describe_object(value: Any) -> Description:
         return _describe_parts("fields", (kind, *values))
     if kind.__module__.startswith("equinox.") and getattr(value, "__dict__", None) == {}:
         return _describe_parts("sentinel", (kind,))
-    try:
-        hash(value)
-    except TypeError:
-        return "?", (_ByIdentity(value),)
-    return "?", (kind, value)
-
-
-def constants(jaxpr: object) -> str:
-    """A digest of every constant in a trace, at any depth, in the order of use."""
-    digests: dict[int, tuple[object, bytes]] = {}
-
-    def digest_array(value: object) -> bytes:
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        return hashlib.sha256(np.asarray(value).tobytes()).digest()
-
-    def digest(part: Any) -> bytes:
-        if isinstance(part, tuple | list):
-            return b"".join(map(digest, part))
-        if hasattr(part, "aval") and hasattr(part, "val"):
-            return digest_array(part.val)
-        if not hasattr(part, "eqns"):
-            return b""
-        if id(part) not in digests:
-            equations = [[*equation.invars, *equation.params.values()] for equation in part.eqns]
-            closed_over = b"".join(map(digest_array, getattr(part, "consts", ())))
-            results = getattr(part, "jaxpr", part).outvars
-            digests[id(part)] = part, hashlib.sha256(closed_over + digest([equations, results])).digest()
-        return digests[id(part)][1]
-
-    return digest(jaxpr).hex()
+    return "?", (value,) if kind is ByIdentity else (hashable(value),)
 
 
 @functools.cache
@@ -202,7 +173,7 @@ def _processor() -> str:
 
 
 @functools.cache
-def _libraries() -> tuple[str, ...]:
+def libraries() -> tuple[str, ...]:
     """The versions of Python and of the libraries that a trace runs through."""
     versions = [jax.__version__, jaxlib.__version__, equinox.__version__, np.__version__, sys.version]
     for name in ("optax", "scipy"):
@@ -216,5 +187,5 @@ def key(program: str, devices: Sequence[jax.Device]) -> str:
     values = jax.config.values
     machine = (sys.platform, platform.machine(), _processor(), os.environ.get("XLA_FLAGS", ""))
     hardware = [(device.platform, device.id, device.device_kind, device.client.platform_version) for device in devices]
-    context = (_libraries(), machine, hardware, [str(values.get(name)) for name in _SETTINGS])
+    context = (libraries(), machine, hardware, [str(values.get(name)) for name in _SETTINGS])
     return hashlib.sha256(f"{context!r}{program}".encode()).hexdigest()[:32]

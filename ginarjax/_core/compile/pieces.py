@@ -4,14 +4,16 @@ A piece is compiled for one fixed number of members, so it serves any amount of 
 """
 
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from ..numerics.drivers import is_stepwise
+from ..numerics.stopping import stop_if_asked
+from ..numerics.structure import hashable
 from . import devices
 from .executables import executable
 from .fingerprint import describe
@@ -24,24 +26,46 @@ def _vmap_last_axis(function: Callable[..., PyTree], static: tuple[object, ...],
     return jax.vmap(partial(function, *static), in_axes=-1, out_axes=-1)(*arrays)
 
 
-@lru_cache(maxsize=1024)
-def _piece(
-    function: Callable[..., PyTree],
-    static: tuple[object, ...],
-    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
-    optimised: bool,
-    broadcasts: bool,
-    on: tuple[jax.Device, ...],
-) -> Callable[[], Callable[..., PyTree]]:
-    """A function that returns the compiled piece."""
-    arguments = tuple(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+class _Piece(NamedTuple):
+    """Everything that a compiled piece depends on."""
+
+    function: Callable[..., PyTree]
+    static: tuple[object, ...]
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    optimised: bool
+    broadcasts: bool
+    on: tuple[jax.Device, ...]
+
+
+def _compiled(piece: _Piece) -> Callable[..., PyTree]:
+    function, static, shapes, optimised, broadcasts, on = piece
     if not broadcasts:
         static = (function, static)
         function = _vmap_last_axis
-    obtain = partial(executable, function, static, arguments, on=on, optimised=optimised)
-    # A user's function is looked at each time, since what it reads may have changed.
-    _, foreign = describe((function, *static))
-    return obtain if foreign else cache(obtain)
+    return executable(function, static, _arguments(shapes), on=on, optimised=optimised)
+
+
+@lru_cache(maxsize=1024)
+def _arguments(shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[jax.ShapeDtypeStruct, ...]:
+    return tuple(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+
+
+@lru_cache(maxsize=1024)
+def _compiled_for_good(piece: _Piece) -> Callable[..., PyTree] | None:
+    """The compiled piece, or None if it holds a user's code, which may change."""
+    return None if describe((piece.function, *piece.static))[1] else _compiled(piece)
+
+
+def _current(piece: _Piece) -> Callable[..., PyTree]:
+    """The compiled piece, for any code of the user's as it is now."""
+    try:
+        lasting = _compiled_for_good(piece)
+    except TypeError:
+        # A user's object need not be hashable.
+        if hashable(piece) is piece:
+            raise
+        lasting = None
+    return lasting or _compiled(piece)
 
 
 def _tile(array: np.ndarray, start: int, size: int) -> np.ndarray:
@@ -72,7 +96,8 @@ def map_members(
     count = arrays[0].shape[-1]
     shapes = tuple(((*array.shape[:-1], tile), array.dtype) for array in arrays)
     optimised = count >= _TILES_TO_OPTIMISE * tile if optimised is None else optimised
-    piece = _piece(function, static, shapes, optimised, broadcasts, devices.host())()
+    stop_if_asked()
+    piece = _current(_Piece(function, static, shapes, optimised, broadcasts, devices.host()))
     parts, definition = jax.tree.flatten(piece(*(_tile(array, 0, tile) for array in arrays)))
     if count <= tile:
         return jax.tree.unflatten(definition, [np.asarray(part)[..., :count] for part in parts])
@@ -80,6 +105,7 @@ def map_members(
     results = [np.empty((*part.shape[:-1], count), part.dtype) for part in parts]
     for start in range(0, count, tile):
         if start:
+            stop_if_asked()
             parts = jax.tree.leaves(piece(*(_tile(array, start, tile) for array in arrays)))
         for result, part in zip(results, parts, strict=True):
             result[..., start : start + tile] = np.asarray(part)[..., : count - start]

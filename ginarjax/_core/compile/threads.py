@@ -1,16 +1,22 @@
 """Work that is shared out over threads."""
 
 import os
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
-from . import devices
+from ..numerics.stopping import awaited, current_flags, obeying, stop_if_asked
+from . import calls, devices
+from .executables import THREAD_NAME
 from .executor import stepwise
 
 Item = TypeVar("Item")
 
 Result = TypeVar("Result")
+#: How long threads that are told to stop are waited for. One that is inside XLA ends later, by itself.
+_SECONDS_TO_STOP = 1.0
 
 
 def thread_count() -> int:
@@ -21,17 +27,30 @@ def thread_count() -> int:
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Yields work(item) for each item in order, computed in float64 on several threads."""
+    """Yields work(item) for each item in order, computed in float64 on several threads.
+
+    If the caller is interrupted or stops reading, or one item fails, the others stop at their next `stop_if_asked`.
+    """
+    stop = threading.Event()
+    flags = (*current_flags(), stop)
+    call = calls.current()
 
     def run(item: Item) -> Result:
-        with stepwise():
+        with obeying(flags), calls.OneCall(call), stepwise():
+            stop_if_asked()
             return work(item)
 
     if len(items) == 1:
         yield run(items[0])
         return
-    pool = ThreadPoolExecutor(thread_count())
+    pool = ThreadPoolExecutor(thread_count(), THREAD_NAME)
+    futures: deque[Future[Result]] = deque()
     try:
-        yield from pool.map(devices.with_current_device(run), items)
+        futures.extend(pool.submit(devices.with_current_device(run), item) for item in items)
+        while futures:
+            yield awaited(futures[0])
+            futures.popleft()
     finally:
-        pool.shutdown(cancel_futures=True)
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        wait([future for future in futures if not future.cancelled()], _SECONDS_TO_STOP)

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, PyTree
 
+from .stopping import stop_if_asked
+
 State = TypeVar("State")
 _ON_HOST = (np.ndarray, np.generic)
 #: An array under either driver: NumPy's when the work is stepwise, and JAX's when it is traced.
@@ -131,6 +133,7 @@ def while_loop(
     active = np.arange(len(running))
     set_aside = []
     while remaining := np.count_nonzero(running):
+        stop_if_asked()
         if remaining < len(running):
             set_aside.append((active[~running], jax.tree.map(lambda leaf, done=~running: leaf[done], state)))
             active, state, args = jax.tree.map(lambda leaf, kept=running: leaf[kept], (active, state, args))
@@ -149,6 +152,7 @@ def scan(step: Callable[[State, PyTree], tuple[State, PyTree]], state: State, le
         return lax_scan(step, state, jnp.arange(length))
     outputs = []
     for i in range(length):
+        stop_if_asked()
         state, output = step(state, i)
         outputs.append(output)
     return state, None if outputs[0] is None else np.array(outputs)

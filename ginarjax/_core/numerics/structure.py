@@ -20,6 +20,33 @@ class _Slot(NamedTuple):
     shape: tuple[int, ...]
 
 
+class ByIdentity:
+    """A wrapper that hashes and compares a value by its identity."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and other.value is self.value
+
+
+def hashable(value: Any) -> Any:
+    """The value itself if it has a hash, and otherwise its `ByIdentity`."""
+    try:
+        hash(value)
+    except TypeError:
+        return ByIdentity(value)
+    return value
+
+
+def unwrapped(value: object) -> Any:
+    """The inverse of `hashable`."""
+    return value.value if isinstance(value, ByIdentity) else value
+
+
 def _is_array(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | np.generic | jax.Array | jax.ShapeDtypeStruct)
 
@@ -38,7 +65,7 @@ class Structure:
         leaves, definition = jax.tree.flatten(tree)
         if any(_is_array(leaf) and not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
             raise ValueError("the model holds an array of integers; keep such constants in static fields")
-        slots = tuple(_Slot(leaf.shape[axes:]) if _is_array(leaf) else leaf for leaf in leaves)
+        slots = tuple(_Slot(leaf.shape[axes:]) if _is_array(leaf) else hashable(leaf) for leaf in leaves)
         return _interned(cls(definition, slots))
 
     @cached_property
@@ -71,7 +98,7 @@ class Structure:
                 stop = start + math.prod(leaf.shape)
                 leaf = vector[start:stop].reshape(leaf.shape + vector.shape[1:])
                 start = stop
-            leaves.append(leaf)
+            leaves.append(unwrapped(leaf))
         return jax.tree.unflatten(self.definition, leaves)
 
 

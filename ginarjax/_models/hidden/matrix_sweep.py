@@ -7,6 +7,7 @@ links of `recursion.py`, which take over wherever this does not apply.
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._core.numerics.stopping import stop_if_asked
 from ..base.engine_types import Totals
 from .links import COUNT, STATE
 from .observations import HIGH, LOW
@@ -93,6 +94,7 @@ def _sweep(
     forward[0, 1:] = start.first
     probabilities = []
     for now, after, kind in zip(forward, forward[1:], kinds.tolist(), strict=False):
+        stop_if_asked()
         np.dot(now, steps[kind], out=after)
         after[1:] += np.dot(now[0], step_slopes[kind]).reshape(k, size)
         probabilities.append(np.add.reduce(after[0]))
@@ -110,6 +112,7 @@ def _sweep(
     across = np.zeros((k, k))
     later = backward[1:] / np.array(probabilities)[:, None]
     for kind in range(len(steps)):
+        stop_if_asked()
         pairs = np.tensordot(forward[:-1][kinds == kind], later[kinds == kind], (0, 0))
         cell_weights[kind] = pairs[0]
         across += np.tensordot(pairs[1:], slopes[:, kind], ((1, 2), (1, 2)))

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._core.numerics.stopping import stop_if_asked
+
 #: The cells of a link that are worked on at once.
 CELLS_AT_ONCE = 2**20
 #: The cells that the forward pass keeps for the backward one, which computes any others again.
@@ -186,6 +188,7 @@ def _backward(
     across = np.zeros((steps, natural, k, runs))
     smoothed: dict[tuple[int, int], np.ndarray] = {}
     while passed:
+        stop_if_asked()
         link, logs, slopes, spans = passed.pop()
         smoothed.update(_marginals(pmf, link))
         after = pmf.reshape(*link.shape[1:], runs)
@@ -221,6 +224,7 @@ def _spans(link: ChainLink, logs: Float[np.ndarray, "drop keep runs"]) -> Iterat
     drop, keep, new = link.shape
     width = max(CELLS_AT_ONCE // (drop * keep * logs.shape[-1]), 1)
     for start in range(0, new, width):
+        stop_if_asked()
         count = min(width, new - start)
         jets = link.jets(start, count)
         yield slice(start, start + count), jets, *normalised(logs[:, :, None] + jets.value)

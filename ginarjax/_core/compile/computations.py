@@ -1,0 +1,106 @@
+"""What makes a user's code the same as before: the operations that JAX traces in it, and their constants."""
+
+import hashlib
+import re
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..numerics.tracing import standard_settings
+
+#: It begins a digest that holds in this process only, because a part of the computation cannot be seen.
+OPAQUE = "?"
+_ADDRESS = re.compile(r"0x[0-9a-f]+")
+
+
+def unknown() -> str:
+    """A digest that equals no other."""
+    return OPAQUE + uuid.uuid4().hex
+
+
+def combined(digests: list[str]) -> str:
+    """One digest for several, which is opaque if any of them is."""
+    mark = OPAQUE if any(digest.startswith(OPAQUE) for digest in digests) else ""
+    return mark + hashlib.sha256("\0".join(digests).encode()).hexdigest()[:32]
+
+
+class _Reader:
+    """Digests a jaxpr to any depth. Its printed form would round numbers and leave out large constants."""
+
+    def __init__(self) -> None:
+        #: Whether some function has a rule of its own for its derivative, which a trace of its value does not show.
+        self.has_rules = False
+        #: The digest of each jaxpr by its id. The jaxpr is held, so that its id is not used again.
+        self._seen: dict[int, tuple[object, str]] = {}
+
+    def digest(self, part: Any) -> str:
+        """The digest of a jaxpr, or of a parameter of one of its equations."""
+        if isinstance(part, tuple | list):
+            return combined([self.digest(item) for item in part])
+        if isinstance(part, np.ndarray | np.generic | jax.Array):
+            return self._constant(part)
+        if not hasattr(part, "eqns"):
+            return _ADDRESS.sub("", repr(part)) if not callable(part) or isinstance(part, type) else "function"
+        if id(part) not in self._seen:
+            self._seen[id(part)] = part, self._jaxpr(part)
+        return self._seen[id(part)][1]
+
+    def _constant(self, value: Any) -> str:
+        if isinstance(value, jax.core.Tracer):
+            return unknown()
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                value = jax.random.key_data(value)
+        array = np.asarray(value)
+        return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+    def _jaxpr(self, closed: Any) -> str:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        numbers: dict[int, int] = {}
+
+        def variable(atom: Any) -> str:
+            if hasattr(atom, "val"):
+                return self._constant(atom.val)
+            return f"{numbers.setdefault(id(atom), len(numbers))}:{atom.aval}"
+
+        parts = [self._constant(value) for value in getattr(closed, "consts", ())]
+        parts += map(variable, (*jaxpr.constvars, *jaxpr.invars))
+        for equation in jaxpr.eqns:
+            self.has_rules |= equation.primitive.name.startswith("custom_jvp")
+            parts += [equation.primitive.name, *map(variable, (*equation.invars, *equation.outvars))]
+            for name, value in sorted(equation.params.items()):
+                # A callback runs Python, which can be known only as the same function.
+                parts += [name, f"{OPAQUE}{hash(value)}" if name == "callback" else self.digest(value)]
+        return combined([*parts, "results", *map(variable, jaxpr.outvars)])
+
+
+def of_jaxpr(jaxpr: object) -> str:
+    """The digest of a trace, which is the same in every process unless it is opaque."""
+    return _Reader().digest(jaxpr)
+
+
+def of_function(function: Callable[..., PyTree], *shapes: PyTree) -> str:
+    """The digest of what a function computes in float64 from arrays of these shapes, and of its derivative's rules."""
+
+    # JAX keeps its traces by the function, so these two are made anew each time.
+    def value(*arrays: PyTree) -> list[object]:
+        return [leaf for leaf in jax.tree.leaves(function(*arrays)) if eqx.is_array_like(leaf)]
+
+    def derivative(*arrays: PyTree) -> PyTree:
+        moving, held = eqx.partition(arrays, eqx.is_inexact_array)
+        return jax.jvp(lambda moving: value(*eqx.combine(moving, held)), (moving,), (moving,))
+
+    reader = _Reader()
+    with jax.enable_x64(True), standard_settings():
+        digest = reader.digest(jax.make_jaxpr(value)(*shapes))
+        if not reader.has_rules:
+            return digest
+        try:
+            return combined([digest, reader.digest(jax.make_jaxpr(derivative)(*shapes))])
+        except (TypeError, ValueError, NotImplementedError):  # It has no derivative.
+            return digest
