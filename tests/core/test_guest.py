@@ -108,7 +108,7 @@ def test_a_compilation_that_outlasts_its_call_holds_no_limit(blas_limits):
 def test_six_threads_leave_the_settings_as_they_were(blas_limits, rng):
     y = rng.poisson(4, 80)
     models = [{}, {"order": 2}, {"innovation": "negative_binomial"}]
-    models += [{"process": process} for process in ("ingarch", "inarma", "nonlinar")]
+    models += [{"process": process} for process in ("ingarch", "dcinar", "nonlinar")]
     before = (blas_limits(), dict(os.environ), np.geterr())
     settings = dict(jax.config.values)
     with ThreadPoolExecutor(6) as pool:

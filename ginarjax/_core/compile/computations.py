@@ -1,8 +1,10 @@
 """What makes a user's code the same as before: the operations that JAX traces in it, and their constants."""
 
+import gc
 import hashlib
 import re
 import uuid
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +18,8 @@ from ..numerics.tracing import standard_settings
 #: It begins a digest that holds in this process only, because a part of the computation cannot be seen.
 OPAQUE = "?"
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
+#: The NumPy arrays that a user's code has handed to JAX, by id, each with a hash of what it held at first.
+_watched: dict[int, tuple[weakref.ref[np.ndarray], bytes]] = {}
 
 
 def unknown() -> str:
@@ -35,6 +39,8 @@ class _Reader:
     def __init__(self) -> None:
         #: Whether some function has a rule of its own for its derivative, which a trace of its value does not show.
         self.has_rules = False
+        #: The constants that are NumPy arrays.
+        self.arrays: list[np.ndarray] = []
         #: The digest of each jaxpr by its id. The jaxpr is held, so that its id is not used again.
         self._seen: dict[int, tuple[object, str]] = {}
 
@@ -56,6 +62,8 @@ class _Reader:
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             with jax.ensure_compile_time_eval():
                 value = jax.random.key_data(value)
+        if isinstance(value, np.ndarray) and value.ndim:
+            self.arrays.append(value)
         array = np.asarray(value)
         return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
@@ -84,6 +92,29 @@ def of_jaxpr(jaxpr: object) -> str:
     return _Reader().digest(jaxpr)
 
 
+def _content(array: np.ndarray) -> bytes:
+    return hashlib.sha256(array.tobytes()).digest()
+
+
+def _watch(arrays: list[np.ndarray]) -> None:
+    """Remember the arrays that these constants are views of, for as long as they live."""
+    for array in arrays:
+        while isinstance(array.base, np.ndarray):
+            array = array.base
+        if id(array) not in _watched:
+            _watched[id(array)] = weakref.ref(array), _content(array)
+            weakref.finalize(array, _watched.pop, id(array), None)
+
+
+def _has_changed() -> bool:
+    """Whether a watched array has changed in place. Any that has is watched no longer."""
+    watched = _watched.copy().items()
+    changed = [key for key, (ref, content) in watched if (array := ref()) is not None and _content(array) != content]
+    for key in changed:
+        _watched.pop(key, None)
+    return bool(changed)
+
+
 def of_function(function: Callable[..., PyTree], *shapes: PyTree) -> str:
     """The digest of what a function computes in float64 from arrays of these shapes, and of its derivative's rules."""
 
@@ -98,6 +129,13 @@ def of_function(function: Callable[..., PyTree], *shapes: PyTree) -> str:
     reader = _Reader()
     with jax.enable_x64(True), standard_settings():
         digest = reader.digest(jax.make_jaxpr(value)(*shapes))
+        if any(array.dtype in (np.float32, np.int32, np.complex64) for array in reader.arrays) and _has_changed():
+            # JAX makes one 32-bit copy of a NumPy array, and gives it to all later traces while any trace holds it.
+            del reader
+            jax.clear_caches()
+            gc.collect()
+            return of_function(function, *shapes)
+        _watch(reader.arrays)
         if not reader.has_rules:
             return digest
         try:
