@@ -186,3 +186,14 @@ def test_fit_model_and_train_follow_an_edited_penalty(script, name, unoptimised)
         trained, _ = gj.train(model, Y[None], optimizer=optimizer, steps=100, penalty=penalty)
         np.testing.assert_allclose([fitted.mean, trained.mean], Y.sum() / (120 + weight), 1e-3)
         exec(EDITS[name], script)
+
+
+def test_a_fit_in_float64_can_follow_a_trace_in_float32(script):
+    exec("def penalty(model): return (TABLE * model.innovation.mean).mean()", script)
+    penalty = script["penalty"]
+    in_float32 = jax.jit(penalty)
+    for weight in (2, 9):
+        script["TABLE"][:] = weight
+        for _ in range(2):
+            assert gj.fit(Y, 0, penalty=penalty).params["mean"] == pytest.approx(Y.sum() / (60 + weight))
+            in_float32(gj.GINAR(gj.thinning.Binomial([0.5]), gj.innovations.Poisson(1.0)))

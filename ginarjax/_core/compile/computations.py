@@ -6,7 +6,7 @@ import re
 import uuid
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,8 +15,10 @@ from jaxtyping import PyTree
 
 from ..numerics.tracing import standard_settings
 
+Trace = TypeVar("Trace")
 #: It begins a digest that holds in this process only, because a part of the computation cannot be seen.
 OPAQUE = "?"
+_NARROW = (np.float32, np.int32, np.complex64)
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 #: The NumPy arrays that a user's code has handed to JAX, by id, each with a hash of what it held at first.
 _watched: dict[int, tuple[weakref.ref[np.ndarray], bytes]] = {}
@@ -31,6 +33,41 @@ def combined(digests: list[str]) -> str:
     """One digest for several, which is opaque if any of them is."""
     mark = OPAQUE if any(digest.startswith(OPAQUE) for digest in digests) else ""
     return mark + hashlib.sha256("\0".join(digests).encode()).hexdigest()[:32]
+
+
+def _original_of(constant: np.ndarray) -> np.ndarray:
+    """The watched array of which this constant is JAX's 32-bit copy, or else the constant itself."""
+    if constant.dtype in _NARROW:
+        for reference, _ in _watched.copy().values():
+            array = reference()
+            is_wider = array is not None and array.itemsize > constant.itemsize and array.shape == constant.shape
+            if is_wider and array is not None and array.astype(constant.dtype).tobytes() == constant.tobytes():
+                return array
+    return constant
+
+
+def despite_narrow_copies(trace: Callable[[], Trace]) -> Trace:
+    """A trace in float64. The 32-bit copy of an array can make it fail, so it is tried again without JAX's caches."""
+    try:
+        return trace()
+    except TypeError as error:
+        if not _watched or "32" not in str(error):
+            raise
+    jax.clear_caches()
+    gc.collect()
+    return trace()
+
+
+def drop_narrow_copies(jaxpr: object) -> bool:
+    """Clear JAX's caches if this trace got the 32-bit copy of an array from an earlier one, and say whether it did."""
+    reader = _Reader()
+    reader.digest(jaxpr)
+    _watch(reader.arrays)
+    is_narrow = any(array.dtype in _NARROW for array in reader.arrays)
+    has_copies = is_narrow and (_has_changed() or any(_original_of(array) is not array for array in reader.arrays))
+    if has_copies:
+        jax.clear_caches()
+    return has_copies
 
 
 class _Reader:
@@ -64,6 +101,7 @@ class _Reader:
                 value = jax.random.key_data(value)
         if isinstance(value, np.ndarray) and value.ndim:
             self.arrays.append(value)
+            value = _original_of(value)
         array = np.asarray(value)
         return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
@@ -128,8 +166,8 @@ def of_function(function: Callable[..., PyTree], *shapes: PyTree) -> str:
 
     reader = _Reader()
     with jax.enable_x64(True), standard_settings():
-        digest = reader.digest(jax.make_jaxpr(value)(*shapes))
-        if any(array.dtype in (np.float32, np.int32, np.complex64) for array in reader.arrays) and _has_changed():
+        digest = reader.digest(despite_narrow_copies(lambda: jax.make_jaxpr(value)(*shapes)))
+        if any(array.dtype in _NARROW for array in reader.arrays) and _has_changed():
             # JAX makes one 32-bit copy of a NumPy array, and gives it to all later traces while any trace holds it.
             del reader
             jax.clear_caches()

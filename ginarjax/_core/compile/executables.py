@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import pickle
 import re
@@ -129,7 +130,11 @@ def _up_to_date(slot: _Slot, request: _Request, function: Callable[..., PyTree])
         if slot.compiled is not None and version in slot.versions:
             return slot.compiled
         with progress.show_elapsed("Compiling"), jax.enable_x64(True):
-            traced = _trace(request, function)
+            traced = computations.despite_narrow_copies(lambda: _trace(request, function))
+            if computations.drop_narrow_copies(traced.jaxpr):
+                del traced
+                gc.collect()
+                traced = _trace(request, function)
             digest = computations.of_jaxpr(traced.jaxpr) + str(jax.tree.structure(traced.out_info))
             if digest != slot.digest or len(slot.versions) >= _MOST_VERSIONS:
                 slot.versions.clear()
