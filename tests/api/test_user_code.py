@@ -188,12 +188,12 @@ def test_fit_model_and_train_follow_an_edited_penalty(script, name, unoptimised)
         exec(EDITS[name], script)
 
 
-def test_a_fit_in_float64_can_follow_a_trace_in_float32(script):
-    exec("def penalty(model): return (TABLE * model.innovation.mean).mean()", script)
-    penalty = script["penalty"]
-    in_float32 = jax.jit(penalty)
-    for weight in (2, 9):
-        script["TABLE"][:] = weight
+@pytest.mark.exhaustive
+def test_a_fit_in_float64_can_follow_a_models_method_in_float32(script):
+    exec("W = np.ones(2)\nScaled.log_pgf = lambda self, z: (W * self.mean).sum() * (z - 1)", script)
+    model = gj.GINAR(gj.thinning.Binomial([0.5]), script["Scaled"](1.0))
+    for total in (2, 9):
+        script["W"][:] = total / 2
         for _ in range(2):
-            assert gj.fit(Y, 0, penalty=penalty).params["mean"] == pytest.approx(Y.sum() / (60 + weight))
-            in_float32(gj.GINAR(gj.thinning.Binomial([0.5]), gj.innovations.Poisson(1.0)))
+            assert gj.fit(Y, 0, innovation=script["Scaled"]).params["mean"] == pytest.approx(Y.mean() / total)
+            assert model.log_prob(0, [0]) == pytest.approx(-total, rel=1e-5)
