@@ -17,6 +17,7 @@ from .._fit.chunking import DEFAULT_MEMORY
 from .._fit.options import DEFAULT_INNOVATION, DEFAULT_THINNING, FitOptions
 from .._models.base.process import Process
 from . import streaming
+from .clusters import DaskClient
 from .results.auto_result import AutoBatchResult, AutoResult
 from .results.base import ResultBase
 from .results.batch_result import BatchResult
@@ -152,7 +153,7 @@ def fit_batch(
     progress: bool = True,
     memory: int = DEFAULT_MEMORY,
     checkpoint: str | os.PathLike[str] | None = None,
-    client: streaming.DaskClient | None = None,
+    client: DaskClient | None = None,
     process: str | Process | type[Process] = "ginar",
     at_least: object = None,
     at_most: object = None,

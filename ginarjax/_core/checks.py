@@ -10,6 +10,7 @@ from typing import TypeGuard, TypeVar, cast
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .compile.calls import OneCall
 from .limits import LONGEST_LAG, MOST_LAGS
 
 Public = TypeVar("Public", bound=Callable[..., object])
@@ -22,7 +23,7 @@ def _to_python(value: object) -> object:
 def plain_numbers(public: Public) -> Public:
     """Make a function, or a class's public methods, turn NumPy's scalars into Python's.
 
-    Those cannot overflow, and can be the static fields of a model.
+    Those cannot overflow, and can be the static fields of a model. The call also looks at the user's code only once.
     """
     if isinstance(public, type):
         for name, member in list(vars(public).items()):
@@ -32,7 +33,8 @@ def plain_numbers(public: Public) -> Public:
 
     @functools.wraps(public)
     def call(*arguments: object, **keywords: object) -> object:
-        return public(*map(_to_python, arguments), **{name: _to_python(value) for name, value in keywords.items()})
+        with OneCall():
+            return public(*map(_to_python, arguments), **{name: _to_python(value) for name, value in keywords.items()})
 
     return cast(Public, call)
 

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 from numpy.typing import DTypeLike
 
+from .stopping import stop_if_asked
+
 
 def as_float(value: ArrayLike) -> Float[Array, "..."]:
     """`value` in the caller's floating-point precision. What a NumPy masked array hides is NaN."""
@@ -59,6 +61,7 @@ def in_blocks(function: Callable[[np.ndarray, int], PyTree], members: np.ndarray
     """
     results = []
     for start in range(0, len(members), block):
+        stop_if_asked()
         chosen = members[start : start + block]
         leaves, structure = jax.tree.flatten(function(np.resize(chosen, block), len(chosen)))
         results.append([np.asarray(leaf)[: len(chosen)] for leaf in leaves])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from .history import past_columns
 from .layout import Layout
 from .registry import engine_of
 from .transitions import Transitions
+from .user_code import jit_following_code
 
 if TYPE_CHECKING:
     from .process import Process
@@ -254,7 +254,7 @@ class Stationary(NamedTuple):
 
 
 @with_standard_settings
-@eqx.filter_jit
+@jit_following_code
 def _stationary(model: "Process", support: int) -> Stationary:
     """The stationary state on this support, by a linear solve."""
     matrix = transition_matrix(model, support, jnp.zeros(0))

@@ -19,6 +19,7 @@ from ..laws.thinned_batch import ThinnedBatch
 from ..laws.thinned_sum import ThinnedSum
 from .registry import engine_of
 from .transitions import Transitions, Windows
+from .user_code import jit_following_code
 
 if TYPE_CHECKING:
     from .process import Process
@@ -29,7 +30,7 @@ LawOf = Callable[[Array, Array], Law]
 
 
 @with_standard_settings
-@eqx.filter_jit
+@jit_following_code
 def log_probabilities(
     model: "Process", escalation: Escalation, quantity: Quantity, rows: Transitions
 ) -> Float[Array, "rows ..."]:
@@ -41,7 +42,7 @@ def log_probabilities(
 
 
 @with_standard_settings
-@eqx.filter_jit
+@jit_following_code
 def log_likelihood(model: "Process", escalation: Escalation, windows: Windows) -> Float[Array, ""]:
     """The weighted sum of the log-probabilities of the transitions."""
     # The traced law holds as its own arrays all that it reads, even what a user's function closes over.

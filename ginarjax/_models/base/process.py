@@ -23,6 +23,7 @@ from .inspection import has_varying_parameters, require_constant, with_tables_fo
 from .registry import engine_of
 from .series import checked_past, checked_time, covariates_at, rows_of, series_of, windows_of
 from .transitions import Transitions
+from .user_code import jit_following_code
 
 
 class Process(eqx.Module):
@@ -311,7 +312,7 @@ def _log_probabilities(
     return values.reshape(shape + values.shape[1:])
 
 
-@eqx.filter_jit
+@jit_following_code
 def _exact_forecast(model: Process, past: Array, covariates: Array, support: int, total: bool) -> ForecastTable:
     return engine_of(model).exact_forecast(past, covariates, support, total, ())
 

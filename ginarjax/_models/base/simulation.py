@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from ..._core.numerics.tracing import with_standard_settings
 from .covariates import seasonal_terms
 from .history import past_size, steps_to_forget
 from .registry import engine_of
+from .user_code import jit_following_code
 
 if TYPE_CHECKING:
     from .process import Process
@@ -24,7 +24,7 @@ _LONGEST_BURN_IN = 1_000_000
 
 
 @with_standard_settings
-@eqx.filter_jit
+@jit_following_code
 def continue_path(
     model: "Process", key: PRNGKeyArray, past: Float[Array, " order"], covariates: Float[Array, "n columns"]
 ) -> Float[Array, " n"]:
@@ -42,7 +42,7 @@ def many_paths(model: "Process", keys: PRNGKeyArray, past: Array, covariates: Ar
 
 
 @with_standard_settings
-@eqx.filter_jit
+@jit_following_code
 def persistence_and_mean(model: "Process", covariates: Float[Array, " columns"]) -> tuple[Array, Array]:
     """The persistence and the stationary mean, were the covariates to stay as they are."""
     persistence = engine_of(model).persistence(covariates)
@@ -63,7 +63,7 @@ def burn_in_steps(persistence: Float[Array, ""], order: int) -> Float[Array, ""]
 
 
 @with_standard_settings
-@eqx.filter_jit
+@jit_following_code
 def burnt_in_past(
     model: "Process", key: PRNGKeyArray, time: Float[Array, ""], covariates: Float[Array, " columns"]
 ) -> Float[Array, " order"]:

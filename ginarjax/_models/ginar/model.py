@@ -24,6 +24,7 @@ from ..base.inspection import require_constant
 from ..base.lag_weights import LagWeights
 from ..base.moments import Autoregression
 from ..base.process import Process
+from ..base.user_code import jit_following_code
 from ..laws.escalation import DEFAULT_BUDGET, Inversion
 from ..laws.thinned_batch import ThinnedBatch
 from ..laws.thinned_sum import ThinnedSum, by_lag
@@ -151,7 +152,7 @@ def laws_of(
     return laws._replace(thinning=take(laws.thinning, slice(1)))
 
 
-@eqx.filter_jit
+@jit_following_code
 def _marginal(model: GINAR, support: int, steps: int) -> ForecastTable:
     """The stationary pmf, as that of a count after so many steps from a past of zeros."""
     laws = laws_of(model, jnp.zeros((1, len(model.lags))), jnp.zeros((1, 0)))

@@ -6,7 +6,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from ...thinning import AbstractThinning
 from ..base.forecast_table import TRACED_SUPPORT
 from ..base.registry import engine_of
 from ..base.transitions import Transitions
+from ..base.user_code import jit_following_code
 from ..laws.law import pmf_by_fourier
 from .observations import HIGH, LEVEL, LOW, REACHED
 
@@ -90,7 +90,7 @@ def _first_state(model: "Hidden", rows: Transitions, support: int) -> tuple[Floa
     return (state, 0) if weight is None else (state * weight / (state @ weight), 1)
 
 
-@eqx.filter_jit
+@jit_following_code
 def _forward(model: "Hidden", rows: Transitions, support: int) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """`forward_filter` on one support."""
     step = hidden_engine(model).filter_step(support)

@@ -3,7 +3,6 @@
 An axis called `jets` holds the three parts of `Jets`, flattened, one after another.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..._core.compile.calls import cached_while_unchanged
 from ..._core.compile.pieces import map_members, map_problems
 from ..._core.numerics.arrays import bucket
 from ..._core.numerics.autodiff import value_and_jacobians
@@ -92,7 +92,7 @@ def start_jets(
     return _unpacked(np.take_along_axis(packed.transpose(1, 2, 0), values[None], axis=1), theta.shape[1])
 
 
-@lru_cache(maxsize=256)
+@cached_while_unchanged
 def _family_structures(layout: Layout, columns: int) -> list[Structure]:
     shapes = jax.eval_shape(
         lambda theta, row: hidden_engine(layout.model(theta)).step_families(row),

@@ -24,6 +24,7 @@ from ..base.lag_weights import LagWeights
 from ..base.process import Process
 from ..base.series import rows_of, series_of
 from ..base.transitions import Transitions
+from ..base.user_code import jit_following_code
 from ..laws.law import Law
 
 #: Whether each distribution has a `linear_dispersion`, and whether it has a `dispersion`.
@@ -249,7 +250,7 @@ def law_about(model: INGARCH, mean: Float[Array, ""]) -> CountAboutMean:
 
 
 @with_standard_settings
-@eqx.filter_jit
+@jit_following_code
 def filtered_means(model: INGARCH, rows: Transitions) -> tuple[Float[Array, " depth"], Float[Array, " rows"]]:
     """On the scale of the link, the last means of a sequence, the latest first; and the mean of every row.
 

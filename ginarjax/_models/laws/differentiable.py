@@ -17,6 +17,7 @@ from ..._core.numerics.autodiff import keeping_rules, value_and_jacobians
 from ..._core.numerics.drivers import EitherArray, is_stepwise, namespace, to_front
 from ..._core.numerics.tracing import with_standard_settings
 from .escalation import Escalation
+from .family_code import family_code
 from .law import Quantity
 from .stages import Rows, row_derivatives
 from .thinned_batch import ThinnedBatch
@@ -82,14 +83,18 @@ def _by_stages(escalation: Escalation, order: int, rows: Rows) -> Derivatives:
     return [xp.where(rows.used, xp.where(results.ok, derivative, np.nan), 0) for derivative in derivatives]
 
 
-_jitted = jax.jit(_by_stages, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _jitted(_code: tuple[str, str], escalation: Escalation, order: int, rows: Rows) -> Derivatives:
+    """`_by_stages`, with a trace for each version of the user's code in the two families."""
+    return _by_stages(escalation, order, rows)
 
 
 def _traced_once(escalation: Escalation, order: int, rows: Rows) -> Derivatives:
     """`_by_stages` under `jit`, with one trace for a function and for the rule of its derivative."""
     # JAX names the mesh, even an empty one, while it runs the rule of a derivative, and would trace anew for that.
     with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-        return _jitted(escalation, order, rows)
+        code = (family_code(rows.laws.thinning.structure), family_code(rows.laws.innovation.structure))
+        return _jitted(code, escalation, order, rows)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

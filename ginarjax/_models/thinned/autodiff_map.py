@@ -1,7 +1,7 @@
 """The chain rule by autodiff, for any model whose law is a thinned sum."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, PyTree
 
+from ..._core.compile.calls import cached_while_unchanged
 from ..._core.compile.pieces import map_problems
 from ..._core.numerics.drivers import EitherArray, is_stepwise, namespace, to_end, to_front
 from ..base.layout import Layout
@@ -36,7 +37,7 @@ def _laws(layout: Layout, theta: Float[EitherArray, " k"], lagged: Array, covari
     return ThinnedBatch.of(laws.thinning, laws.innovation, laws.sizes)
 
 
-@lru_cache(maxsize=256)
+@cached_while_unchanged
 def _tree_of_laws(layout: Layout, columns: int) -> PyTreeDef:
     """The structure that makes a `ThinnedBatch` of `_leaves_of_laws`."""
     shapes = (np.zeros(shape) for shape in (layout.size, (1, len(layout.template.lags)), (1, columns)))
