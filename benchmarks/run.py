@@ -14,6 +14,7 @@ PARTS = {
     "batches": "speed",
     "panels": "speed",
     "others": "speed",
+    "families": "speed",
     "epidemics": "speed",
     "hidden": "speed",
     "singles": "speed",

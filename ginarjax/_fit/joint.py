@@ -23,10 +23,10 @@ from .._models.base.engine_types import Totals
 from .._models.base.inspection import with_tables_for
 from .._models.base.layout import Layout
 from .._models.base.transitions import Transitions, merge_equal_rows
-from . import screening
+from . import restarts, screening
 from .chunking import Chunk, chunks, in_float64
 from .coupling import Coupling
-from .methods.estimate import Fits
+from .methods.estimate import Estimate, Fits
 from .methods.likelihoods import Aux, negated
 from .methods.verdict import CrossCovariance, at_joint_minimum
 
@@ -51,13 +51,25 @@ def fit_jointly(
         constraints = coupling.whole.layout.constraints(held)
         upper = np.where(constraints.pinned, held, np.minimum(constraints.upper, coupling.upper_bounds()))
         constraints = constraints._replace(upper=upper)
-        if start is None:
-            start = likelihood.start(separate)
-        if not separate.any():
-            start = likelihood.improved_start(start, constraints)
-        minimum = arrow.minimise(likelihood, start, separate, constraints, Aux(0 * likelihood.nobs, None))
-        estimate, cross_covariance = at_joint_minimum(constraints, minimum, separate, coupling.spec.cov_type)
+
+        def climb(start: Float[np.ndarray, "series k"]) -> tuple[Estimate[np.ndarray], CrossCovariance]:
+            if not separate.any():
+                start = likelihood.improved_start(start, constraints)
+            minimum = arrow.minimise(likelihood, start, separate, constraints, Aux(0 * likelihood.nobs, None))
+            return at_joint_minimum(constraints, minimum, separate, coupling.spec.cov_type)
+
+        estimate, cross_covariance = climb(likelihood.start(separate) if start is None else start)
+        doubtful = likelihood.doubtful_parameters(estimate, separate)
+        for persistence in restarts.PERSISTENCES if doubtful.any() else ():
+            other = climb(np.where(doubtful, likelihood.start(separate, persistence), estimate.theta))
+            if restarts.improves(_in_total(other[0]), _in_total(estimate)).all():
+                estimate, cross_covariance = other
     return Fits(estimate, likelihood.nobs, {}), cross_covariance
+
+
+def _in_total(estimate: Estimate[np.ndarray]) -> Estimate[np.ndarray]:
+    """The estimate with the criterion of the whole panel in each series' line."""
+    return estimate._replace(criterion=np.full_like(estimate.criterion, estimate.criterion.sum()))
 
 
 def count_parameters(separate: Bool[np.ndarray, " k"], held: Float[np.ndarray, "series k"]) -> int:
@@ -162,15 +174,39 @@ class JointLikelihood:
         with stepwise():
             return self(theta, Aux(0 * self.nobs, None))
 
-    def start(self, separate: Bool[np.ndarray, " k"]) -> Float[np.ndarray, "series k"]:
-        """The start for all the series taken as one. A separate mean or constant is scaled to each series' counts."""
+    def doubtful_parameters(
+        self, estimate: Estimate[np.ndarray], separate: Bool[np.ndarray, " k"]
+    ) -> Bool[np.ndarray, "series k"]:
+        """The parameters to start afresh.
+
+        They are all if most series are doubtful. Otherwise they are the own ones of each series that is too steady for
+        an alpha of its own.
+        """
+        layout = self.coupling.spec.layout
+        own = slice(layout.size)
+        estimate = estimate._replace(
+            theta=estimate.theta[:, own], covariance=estimate.covariance[:, own, own], marks=estimate.marks[:, own]
+        )
+        doubtful = np.zeros(len(self.nobs), bool)
+        steady = np.zeros(len(self.nobs), bool)
+        for members, rows in self._chunks:
+            doubtful[members] = restarts.is_doubtful(layout, rows, take(estimate, members))
+            if (separate[own] & layout.dependence).any():
+                steady[members] = restarts.is_too_steady(layout, rows, take(estimate, members))
+        return (steady[:, None] & separate) | (doubtful.mean() > 0.5)
+
+    def start(self, separate: Bool[np.ndarray, " k"], persistence: float = np.nan) -> Float[np.ndarray, "series k"]:
+        """The start for all the series taken as one. A separate mean or constant is scaled to each series' counts.
+
+        A restart has a `persistence`, and leaves the user's starting values aside.
+        """
         spec = self.coupling.spec
         size = spec.layout.size
         default = self.coupling.default()
         pooled = self._pooled._replace(covariates=self._pooled.covariates[..., : len(spec.covariate_names)])
-        default[:size] = spec.engine.start(default[None, :size], pooled, np.full(1, np.nan))[0]
+        default[:size] = spec.engine.start(default[None, :size], pooled, np.full(1, persistence))[0]
         given = self.coupling.whole.start
-        theta = np.tile(np.where(np.isnan(given), default, given), (len(self.nobs), 1))
+        theta = np.tile(np.where(np.isnan(given) | ~np.isnan(persistence), default, given), (len(self.nobs), 1))
         means = self._mean_rates()
         ratio = np.maximum(means / means.mean(), 1e-6)
         for j, name in enumerate(spec.names):

@@ -9,19 +9,19 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from .._core.compile import executor
 from .._core.numerics.arrays import take
 from .._models import engine_of
 from .._models.base.engine_types import Effort, Reparameterisation
 from .._models.base.layout import Layout
-from . import searches
+from . import restarts, searches
 from .chunking import in_float64, stepwise_groups
 from .kernels import Kernel, padded_rows, start_and_size
+from .methods import likelihoods
 from .methods.catalogue import METHODS, Method
-from .methods.estimate import Estimate, Estimator, Mark, Outcome, Sample
-from .methods.likelihoods import MANY_PARAMETERS
+from .methods.estimate import Estimate, Estimator, Outcome, Sample
 from .pool import Pool, TileKernel, pooled_cml
 from .reparameterisation import straightened, unstraightened
 
@@ -34,14 +34,25 @@ _ROUNDS = 4
 _SPARE_NODES = 1.3
 #: How many series are looked at to choose a kernel's number of nodes.
 _PILOT_SERIES = 16
-#: With fewer transitions than this, an estimate on the boundary is doubtful.
-_SHORT = 30
+#: About so many lagged counts are copied at a time for each further start.
+_RESTARTED_NUMBERS = 2**18
+#: How many of an innovation's other peaks are climbed.
+_RIVALS = 3
 #: The outcomes from which another search may still reach the optimum.
 _UNFINISHED = (Outcome.STEP_LIMIT, Outcome.STALLED, Outcome.SADDLE)
 
 
 def _is_unfinished(outcome: Int[np.ndarray, " series"]) -> Bool[np.ndarray, " series"]:
     return (outcome[:, None] == _UNFINISHED).any(axis=1)
+
+
+def _keep_better(best: Estimate[np.ndarray], series: Int[np.ndarray, " lines"], others: Estimate[np.ndarray]) -> None:
+    """Write into `best` each of the other fits that improves on it. Line i is of series[i], and the earlier wins a tie."""
+    lines = np.arange(len(series))
+    while len(lines := lines[restarts.improves(take(others, lines), take(best, series[lines]))]):
+        first = np.unique(series[lines], return_index=True)[1]
+        best.put(series[lines[first]], take(others, lines[first]))
+        lines = np.delete(lines, first)
 
 
 class Solver(NamedTuple):
@@ -55,6 +66,8 @@ class Solver(NamedTuple):
     constant: Bool[np.ndarray, " series"]
     #: How many series the whole panel has.
     panel_size: int
+    #: Whether L-BFGS takes over an exact fit that Newton's method leaves unfinished. A restart goes without.
+    rescues: bool = True
 
     def solve(self, members: Members) -> Estimate[np.ndarray]:
         """Fit the members by the search that their parameter space calls for."""
@@ -63,9 +76,6 @@ class Solver(NamedTuple):
             return self._along_curved_boundary(change, members)
         if layout.whole.any():
             return self.by_search(searches.over_whole_numbers, members)
-        if layout.kinks.any() and self._method.constrained:
-            one_sided = dataclasses.replace(self.estimator, keeps_signs=True)
-            return self._replace(estimator=one_sided).by_search(searches.across_kinks, members)
         return self.from_all_starts(members)
 
     def profile(self, members: Members) -> tuple[Int[np.ndarray, " fits"], Estimate[np.ndarray]]:
@@ -87,65 +97,89 @@ class Solver(NamedTuple):
         estimate.put(members, search(self.estimator, self._sample_of(members), partial(self._fit_lines, members)))
         return estimate
 
+    def of_lines(self, sample: Sample[np.ndarray], series: Int[np.ndarray, " lines"]) -> "Solver":
+        """The solver for a sample whose line i has the rows of this one's series[i]."""
+        return self._replace(sample=sample, filled=self.filled[series], constant=self.constant[series])
+
     def _fit_lines(
         self, members: Members, sample: Sample[np.ndarray], sources: Int[np.ndarray, " lines"]
     ) -> Estimate[np.ndarray]:
         """Fit a sample that a search has made, whose line i has the rows of the series members[sources[i]]."""
-        series = members[sources]
-        solver = self._replace(sample=sample, filled=self.filled[series], constant=self.constant[series])
-        return solver.from_all_starts(np.arange(len(series)))
+        return self.of_lines(sample, members[sources]).from_all_starts(np.arange(len(sources)))
 
     # The starts.
 
     def from_all_starts(self, members: Members) -> Estimate[np.ndarray]:
-        """Fit from the usual start. Doubtful fits are repeated from the process's other starts, and the best kept."""
+        """Fit from the usual start. Doubtful fits are repeated from other starts, and the best is kept."""
         if not len(members):
             return self._blank()
         tile_kernel = self._tile_kernel(members)
-        best = self.from_one_start(members, tile_kernel)
-        doubtful = members[(self._is_doubtful(best) & ~self.constant)[members]]
-        if not len(doubtful):
-            return best
-        for persistence in self.estimator.engine.other_starts:
-            restart = self.sample._replace(
-                persistence=np.full_like(self.sample.persistence, persistence),
-                start=self.sample.start * np.where(self.estimator.layout.kinks, 1, np.nan),
-            )
-            other = self._replace(sample=restart).from_one_start(doubtful, tile_kernel)
-            gain = other.criterion - np.nan_to_num(best.criterion, nan=-np.inf)
-            newly_converged = (other.outcome <= Outcome.UNIDENTIFIED) & (best.outcome > Outcome.UNIDENTIFIED)
-            better = np.flatnonzero(gain > np.where(newly_converged, -1e-6, 1e-6))
-            best.put(better, take(other, better))
+        best = self.climb(members, tile_kernel)
+        if self._method.likelihood:
+            is_doubtful = restarts.is_doubtful(self.estimator.layout, self.sample.rows, best) & ~self.constant
+            doubtful = members[is_doubtful[members]]
+            at_once = max(_RESTARTED_NUMBERS // max(self.sample.rows.lagged[0].size, self.sample.rows.x.shape[1]), 1)
+            for first in range(0, len(doubtful), at_once):
+                self._restart(best, doubtful[first : first + at_once], tile_kernel)
+        if self._method.exact:
+            self._try_rival_peaks(best, members[~self.constant[members]], tile_kernel)
         return best
 
-    def _is_doubtful(self, estimate: Estimate[np.ndarray]) -> Bool[np.ndarray, " series"]:
-        """Whether a fit failed, or may sit on the lesser of two peaks.
+    def _try_rival_peaks(self, best: Estimate[np.ndarray], members: Members, tile_kernel: TileKernel | None) -> None:
+        """Climb from the likeliest of the innovation's other peaks, and write what is better into `best`."""
+        rivals = restarts.rival_starts(self.estimator.layout, self.sample.rows, best.theta)
+        if not len(rivals):
+            return
+        heights = np.full(rivals.shape[:2], np.nan)
+        rivals = np.where(np.isnan(self.sample.fixed), rivals, self.sample.fixed)
+        for height, start in zip(heights, rivals, strict=True):
+            for group, part in stepwise_groups(self.sample._replace(start=start), self.filled, members):
+                height[group] = likelihoods.exact(self.estimator, part.start, part.rows).value
+        # Equal rivals count once.
+        heights[1:][heights[1:] == heights[:-1]] = np.nan
+        for chosen in np.argsort(-heights, axis=0)[:_RIVALS]:
+            solver = self._replace(sample=self.sample._replace(start=rivals[chosen, np.arange(len(chosen))]))
+            _keep_better(best, members, take(solver.climb(members, tile_kernel), members))
 
-        Counts that move less than Poisson ones would can be explained by strong thinning, whatever their
-        autocorrelation. That peak lies near the squared-difference estimate of alpha.
-        """
-        engine = self.estimator.engine
-        is_alpha = self.estimator.layout.dependence
-        if not self._method.likelihood or not is_alpha.any():
-            return np.zeros(len(self.filled), bool)
-        alpha = engine.alpha_sum(estimate.theta)
-        if alpha is None:
-            failed = estimate.outcome >= Outcome.STEP_LIMIT
-            return engine.is_doubtful(estimate.theta, estimate.marks == Mark.BOUNDARY, failed)
-        alpha_from_differences = 1 - self._squared_difference_ratio()
-        short = (estimate.outcome == Outcome.BOUNDARY) & (self.sample.rows.weight.sum(axis=1) < _SHORT)
-        may_have_two_peaks = ((alpha_from_differences > alpha + 0.15) | short) & (alpha_from_differences > 0.45)
-        has_free_alpha = np.isnan(self.sample.fixed[:, is_alpha]).any(axis=1)
-        return (_is_unfinished(estimate.outcome) | may_have_two_peaks) & has_free_alpha
+    def _restart(self, best: Estimate[np.ndarray], members: Members, tile_kernel: TileKernel | None) -> None:
+        """Fit the members from all the other starts side by side, and write what is better into `best`."""
+        starts = restarts.restarts_for(self.estimator.layout)
+        if not starts:
+            return
+        series = np.tile(members, len(starts))
+        persistence, held = (np.repeat(values, len(members), axis=0) for values in zip(*starts, strict=True))
+        # There is no need to fit a smaller model in which the fit lies already, or which the user has ruled out.
+        is_needless = (held == best.theta[series]) | ~np.isnan(held + self.sample.fixed[series])
+        wanted = ~is_needless.any(axis=1)
+        if not wanted.any():
+            return
+        series = series[wanted]
+        sample = take(self.sample, series)
+        fixed = np.where(np.isnan(sample.fixed), held[wanted], sample.fixed)
+        fresh = sample._replace(persistence=persistence[wanted], start=np.full_like(sample.start, np.nan), fixed=fixed)
+        others = self._replace(rescues=False).of_lines(fresh, series).climb(np.arange(len(series)), tile_kernel)
 
-    def _squared_difference_ratio(self) -> Float[np.ndarray, " series"]:
-        """The mean squared change over the steadiest lag, relative to that of independent Poisson counts."""
-        rows = self.sample.rows
-        x = np.asarray(rows.x, np.float32)
-        weight = np.asarray(rows.weight, np.float32)
-        changes = (np.square(x - rows.lagged[..., j], dtype=np.float32) for j in range(rows.lagged.shape[-1]))
-        least = np.min([np.vecdot(weight, change) for change in changes], axis=0)
-        return least / (2 * np.maximum(np.vecdot(weight, x), 1))
+        # The optimum of a smaller model is only a start, and is worth a search only if it beats the fit.
+        is_smaller = ~np.isnan(held[wanted]).all(axis=1)
+        _keep_better(best, series[~is_smaller], take(others, ~is_smaller))
+        promising = np.flatnonzero(is_smaller & restarts.improves(others, take(best, series)))
+        if len(promising):
+            released = self.of_lines(sample._replace(start=others.theta), series).climb(promising, tile_kernel)
+            _keep_better(best, series[promising], take(released, promising))
+
+    def climb(self, members: Members, tile_kernel: TileKernel | None) -> Estimate[np.ndarray]:
+        """The peak that the sample's start leads to, across any kinks on the way."""
+        if not (self.estimator.layout.kinks.any() and self._method.constrained):
+            return self.from_one_start(members, tile_kernel)
+        one_sided = self._replace(estimator=dataclasses.replace(self.estimator, keeps_signs=True))
+
+        def on_one_side(sample: Sample[np.ndarray], sources: Int[np.ndarray, " lines"]) -> Estimate[np.ndarray]:
+            solver = one_sided.of_lines(sample, members[sources])
+            return solver.from_one_start(np.arange(len(sources)), tile_kernel)
+
+        estimate = self._blank()
+        estimate.put(members, searches.across_kinks(self.estimator, self._sample_of(members), on_one_side))
+        return estimate
 
     # The choice between NumPy and the kernels.
 
@@ -163,7 +197,7 @@ class Solver(NamedTuple):
             estimate.put(remaining, pooled_cml(self.estimator, sample, pool))
         else:
             self._stepwise(estimate, remaining, self.estimator, self.sample)
-        if exact and len(unfinished := members[_is_unfinished(estimate.outcome[members])]):
+        if exact and self.rescues and len(unfinished := members[_is_unfinished(estimate.outcome[members])]):
             with_lbfgs = dataclasses.replace(self.estimator, lbfgs=True)
             self._stepwise(estimate, unfinished, with_lbfgs, self._resumed_from(estimate))
         return estimate
@@ -184,7 +218,12 @@ class Solver(NamedTuple):
     def _tile_kernel(self, members: Members) -> TileKernel | None:
         """The kernel for a pool of the members' tiles, or None if their fits are not to have one."""
         layout = self.estimator.layout
-        if not (self._method.exact and self._can_compile and self._repays_a_kernel and layout.size < MANY_PARAMETERS):
+        if not (
+            self._method.exact
+            and self._can_compile
+            and self._repays_a_kernel
+            and layout.size < likelihoods.MANY_PARAMETERS
+        ):
             return None
         return TileKernel.suited_to(layout, self.sample.rows, self.filled[members], self._usual_nodes(members))
 

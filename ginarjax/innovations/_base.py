@@ -110,6 +110,20 @@ def is_long_sum(innovation: object) -> bool:
 
 
 @singledispatch
+def has_linear_pmf(innovation: object) -> bool:
+    """Whether each probability is linear in the parameters, so that its second derivatives are 0."""
+    return False
+
+
+@singledispatch
+def rival_shapes(
+    innovation: object, mean: Float[np.ndarray, " series"]
+) -> dict[str, Float[np.ndarray, "rivals series"]]:
+    """For a family whose likelihood has many peaks, a value near each for the first entry of the parameter concerned."""
+    return {}
+
+
+@singledispatch
 def default_for_counts(innovation: Family | None, largest: Callable[[], float]) -> Any:
     """The innovation that a name stands for when the data reach `largest()`. Most do not depend on that."""
     return innovation

@@ -3,11 +3,13 @@
 import abc
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 from typing_extensions import override
@@ -15,13 +17,16 @@ from typing_extensions import override
 from .._core.numerics.autodiff import keeping_rules
 from .._core.numerics.drivers import lax_while_loop
 from .._family import Bounds, bounds_of, parameter
-from ._tabulated import AbstractTabulated, LogWeights, weights_at_any_count
+from ._base import rival_shapes
+from ._tabulated import AbstractTabulated, weights_and_total, weights_at_any_count
+from ._tails import LogWeights, log_sum_with_tail, summed_to_infinity
 
 
 @jax.custom_jvp
-def _log_theta(coefficients: Float[Array, " terms"], mean: Float[Array, ""]) -> Float[Array, ""]:
+def _log_theta(
+    coefficients: Float[Array, " terms"], k: Float[Array, " terms"], mean: Float[Array, ""]
+) -> Float[Array, ""]:
     """The log theta that gives this mean, by Newton's method within a bracket; NaN if none does."""
-    k = jnp.arange(len(coefficients), dtype=mean.dtype)
     tolerance = jnp.finfo(mean.dtype).eps ** 0.6
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -36,7 +41,8 @@ def _log_theta(coefficients: Float[Array, " terms"], mean: Float[Array, ""]) -> 
         return tilt, low, high, done, steps + 1
 
     zero = jnp.zeros((), mean.dtype)
-    state: tuple[Array, ...] = (zero, zero - 700, zero + 700, jnp.asarray(False), zero)
+    # This is the answer for a geometric distribution, and lies within the radius of convergence of a heavy tail.
+    state: tuple[Array, ...] = (-jnp.log1p(1 / mean), zero - 700, zero + 700, jnp.asarray(False), zero)
     tilt, _, _, done, _ = lax_while_loop(lambda state: ~state[3] & (state[4] < 100), refine, state)
     return jnp.where(done, tilt, jnp.nan)
 
@@ -49,12 +55,11 @@ def _tilted(coefficients: Float[Array, " terms"], k: Float[Array, " terms"], til
 
 
 @_log_theta.defjvp
-def _log_theta_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _log_theta_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The implicit derivative. The mean moves by the count's covariance with the change in the log weights."""
-    coefficients, mean = primals
-    coefficients_tangent, mean_tangent = tangents
-    tilt = keeping_rules(_log_theta)(coefficients, mean)
-    k = jnp.arange(len(coefficients), dtype=mean.dtype)
+    coefficients, k, mean = primals
+    coefficients_tangent, _, mean_tangent = tangents
+    tilt = keeping_rules(_log_theta)(coefficients, k, mean)
     pmf, tilted_mean, variance = _tilted(coefficients, k, tilt)
     return tilt, (mean_tangent - jnp.sum(pmf * (k - tilted_mean) * coefficients_tangent)) / variance
 
@@ -81,22 +86,33 @@ class AbstractPowerSeries(AbstractTabulated):
 
     @override
     def log_weights(self, k: Float[Array, " terms"]) -> Float[Array, " terms"]:
-        return _tilted_weights(self, k)(k)
+        return _tilted_weights(self, self.terms)(k)
 
 
-def _tilted_weights(family: AbstractPowerSeries, table_counts: Float[Array, " terms"]) -> LogWeights:
-    """The log weights, with the theta that gives the mean over these counts."""
+def _coefficients(family: AbstractPowerSeries, k: Float[Array, " counts"]) -> Float[Array, " counts"]:
+    """The log coefficients at any counts, within the support or not."""
     smallest, largest = family.support
-
-    def coefficients(k: Array) -> Array:
-        inside = (k >= smallest) & (k <= largest)
-        return jnp.where(inside, family.log_coefficients(jnp.clip(k, smallest, largest)), -jnp.inf)
-
-    log_theta = _log_theta(coefficients(table_counts), jnp.asarray(family.mean, table_counts.dtype))
-    return lambda k: coefficients(k) + k * log_theta
+    inside = (k >= smallest) & (k <= largest)
+    return jnp.where(inside, family.log_coefficients(jnp.clip(k, smallest, largest)), -jnp.inf)
 
 
-weights_at_any_count.register(AbstractPowerSeries, _tilted_weights)
+def _tilted_terms(family: AbstractPowerSeries, terms: int) -> tuple[Float[Array, " nodes"], Float[Array, ""]]:
+    """The log terms of the series, in a table and its tail, and the log theta with which they have the mean."""
+    k, coefficients = summed_to_infinity(partial(_coefficients, family), terms)
+    log_theta = _log_theta(coefficients, k, jnp.asarray(family.mean, k.dtype))
+    return coefficients + k * log_theta, log_theta
+
+
+@weights_at_any_count.register
+def _tilted_weights(family: AbstractPowerSeries, terms: int) -> LogWeights:
+    _, log_theta = _tilted_terms(family, terms)
+    return lambda k: _coefficients(family, k) + k * log_theta
+
+
+@weights_and_total.register
+def _weights_and_total(family: AbstractPowerSeries, terms: int) -> tuple[Array, Array]:
+    log_terms, _ = _tilted_terms(family, terms)
+    return log_terms[:terms], log_sum_with_tail(log_terms, terms)
 
 
 class PowerSeries(AbstractPowerSeries):
@@ -312,3 +328,10 @@ class PolynomialPoisson(AbstractPowerSeries):
     def log_coefficients(self, k: Float[Array, " terms"]) -> Float[Array, " terms"]:
         weight = jnp.polyval(jnp.append(jnp.atleast_1d(self.coefficients)[::-1], 1), k)
         return jnp.where(weight == 0, -jnp.inf, jnp.log(jnp.where(weight == 0, 1, weight**2))) - gammaln(k + 1)
+
+
+@rival_shapes.register
+def _roots_between_counts(family: PolynomialPoisson, mean: np.ndarray) -> dict[str, np.ndarray]:
+    """A count at the polynomial's root is impossible, so there is a peak for a root between any two likely counts."""
+    offsets = np.linspace(-2, 2.5, 10)[:, None] * np.sqrt(mean + 1)
+    return {"coefficients": -1 / (np.maximum(np.floor(mean + offsets), -1) + 0.5)}

@@ -24,17 +24,17 @@ from ._base import (
     AbstractInnovation,
     default_for_counts,
     exact_below,
+    has_linear_pmf,
     is_long_sum,
     log_pmf_at_any_count,
     with_table_up_to,
 )
+from ._tails import LogWeights, log_sum_of_table, log_sum_with_tail, summed_to_infinity
 
 #: The longest pmf that `Nonparametric` takes when it is chosen by name.
 _MOST_FREE_PROBABILITIES = 200
 #: A convolution finds the normalising constant once for each row, so it can afford a table of so many entries.
 _TERMS_FOR_CONVOLUTION = 4096
-
-LogWeights = Callable[[Float[Array, " counts"]], Float[Array, " counts"]]
 
 
 def _log_polynomial(log_terms: Callable[[Array], tuple[Array, Array]], z: Inexact[Array, "*shape"], k: Array) -> Array:
@@ -52,7 +52,8 @@ class AbstractTabulated(AbstractInnovation):
     """A family given by `log_weights`: its log pmf up to a constant, which is found by summing a table.
 
     The table has `terms` entries. A fit sets that number from the data, and otherwise it follows the mean.
-    If the table is too short to hold the mass, every result is NaN.
+    The pmf also allows for a tail beyond the table, if `log_weights` is smooth there. The pgf and the sampler are NaN
+    if the table is too short to hold the mass.
 
     Args:
         terms: the length of the table that is summed; by default it follows the mean, or in a fit the data.
@@ -99,7 +100,8 @@ class AbstractTabulated(AbstractInnovation):
         family = (
             self if known is None or known.max(initial=0) < self.terms else with_table_up_to(self, int(known.max()))
         )
-        return jnp.take(_table(family)[1], jnp.asarray(k).astype(int), fill_value=jnp.nan)
+        weights, log_total = weights_and_total(family, family.terms)
+        return jnp.take(weights - log_total, jnp.asarray(k).astype(int), fill_value=jnp.nan)
 
     @override
     def sample(self, key: PRNGKeyArray) -> Float[Array, ""]:
@@ -107,41 +109,32 @@ class AbstractTabulated(AbstractInnovation):
         return k[jax.random.categorical(key, table)] + 0 * jnp.max(table)
 
 
-def _log_total(weights: Float[Array, " terms"]) -> Float[Array, ""]:
-    """The logarithm of the weights' sum; NaN if they have not died away by the end."""
-    total = logsumexp(weights)
-    has_died_away = jnp.max(weights[-2:]) - total < jnp.log(jnp.finfo(weights.dtype).eps * 100 / len(weights))
-    return total + jnp.where(has_died_away, 0, jnp.nan)
-
-
 def _table(family: AbstractTabulated) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
-    """The counts 0, ..., terms - 1 and their log-probabilities."""
-    k = jnp.arange(family.terms, dtype=float)
-    weights = family.log_weights(k)
-    return k, weights - _log_total(weights)
+    """The counts 0, ..., terms - 1 and their log-probabilities; NaN unless they hold all the mass."""
+    weights, _ = weights_and_total(family, family.terms)
+    return jnp.arange(family.terms, dtype=float), weights - log_sum_of_table(weights)
 
 
 @singledispatch
-def weights_at_any_count(family: AbstractTabulated, table_counts: Float[Array, " terms"]) -> LogWeights:
-    """The function that gives `log_weights(table_counts)` at those counts, and carries on beyond them."""
+def weights_and_total(family: AbstractTabulated, terms: int) -> tuple[Float[Array, " terms"], Float[Array, ""]]:
+    """The log weights of the first counts, and the logarithm of the sum of the weights of all counts."""
+    _, log_terms = summed_to_infinity(family.log_weights, terms)
+    return log_terms[:terms], log_sum_with_tail(log_terms, terms)
+
+
+@singledispatch
+def weights_at_any_count(family: AbstractTabulated, terms: int) -> LogWeights:
+    """The function that gives the weights of `weights_and_total`, and carries on beyond them."""
     return family.log_weights
-
-
-@singledispatch
-def _closed_log_total(family: AbstractTabulated) -> Float[ArrayLike, ""]:
-    """The logarithm of the sum of all the weights, if a formula gives it where the table is too short; else NaN."""
-    return math.nan
 
 
 @log_pmf_at_any_count.register
 def _beyond_the_table(family: AbstractTabulated) -> LogWeights:
-    counts = jnp.arange(max(family.terms, _TERMS_FOR_CONVOLUTION), dtype=float)
-    log_weights = weights_at_any_count(family, counts)
-    table = log_weights(counts)
-    total = _log_total(table)
-    total = jnp.where(jnp.isnan(total), _closed_log_total(family), total)
+    terms = max(family.terms, _TERMS_FOR_CONVOLUTION)
+    log_weights = weights_at_any_count(family, terms)
+    table, total = weights_and_total(family, terms)
     # A user's weights may be built up along the table, and then mean nothing at counts that are out of order.
-    is_elementwise = jnp.allclose(log_weights(counts[8:0:-1]), table[8:0:-1], rtol=1e-6)
+    is_elementwise = jnp.allclose(log_weights(jnp.arange(8.0, 0, -1)), table[8:0:-1], rtol=1e-6, atol=1e-6)
 
     def log_pmf(k: Array) -> Array:
         beyond = jnp.where(is_elementwise, log_weights(k), jnp.nan)
@@ -221,7 +214,7 @@ class Katz(AbstractTabulated):
 
 
 @weights_at_any_count.register
-def _katz_weights(family: Katz, _: Array) -> LogWeights:
+def _katz_weights(family: Katz, _: int) -> LogWeights:
     """Katz's log weights as a rising factorial from the smallest factor up. It is slower to compile than a table."""
 
     def log_weights(k: Array) -> Array:
@@ -234,8 +227,13 @@ def _katz_weights(family: Katz, _: Array) -> LogWeights:
     return log_weights
 
 
-_closed_log_total.register(GeneralizedPoisson, lambda family: -jnp.log(family.mean * (1 - family.dispersion)))
-_closed_log_total.register(Katz, lambda family: family.mean * (1 - family.dispersion) * log1p_ratio(-family.dispersion))
+@weights_and_total.register
+def _with_closed_total(family: GeneralizedPoisson | Katz, terms: int) -> tuple[Array, Array]:
+    """A formula gives the total, unless a negative dispersion cuts the support short within the table."""
+    weights = family.log_weights(jnp.arange(terms, dtype=float))
+    rate = family.mean * (1 - family.dispersion)
+    by_formula = rate * log1p_ratio(-family.dispersion) if isinstance(family, Katz) else -jnp.log(rate)
+    return weights, jnp.where(jnp.isneginf(weights[-1]), logsumexp(weights), by_formula)
 
 
 class Nonparametric(AbstractInnovation):
@@ -299,6 +297,7 @@ class Nonparametric(AbstractInnovation):
         return {"probability": (0.95 * bump + 0.05 / len(bump))[1:]}
 
 
+has_linear_pmf.register(Nonparametric, lambda _: True)
 is_long_sum.register(Nonparametric, lambda _: True)
 make_default.register(Nonparametric, lambda kind, _: kind([0.5, 0.5]))
 

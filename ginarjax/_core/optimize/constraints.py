@@ -10,6 +10,8 @@ from .linear import restricted, solve
 
 #: One step leaves at least this share of the distance to an open bound.
 _APPROACH = 0.1
+#: Above this, a sum is likely to end at its limit of 1.
+_NEARLY_FULL = 0.99
 
 
 def open_bound_margin(dtype: np.dtype) -> float:
@@ -86,6 +88,17 @@ class Constraints(NamedTuple):
         """The unknowns that descent presses against a bound."""
         lower, upper, _ = self.limits()
         return self.pinned | ((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0))
+
+    def cost_of_sums(
+        self, point: Float[np.ndarray, "*batch k"], gradient: Float[np.ndarray, "*batch k"]
+    ) -> Float[np.ndarray, "*batch k"] | float:
+        """For each member of a group whose sum is nearly at its limit, an estimate of that limit's multiplier."""
+        is_full = self._group_sums(point) > _NEARLY_FULL
+        if not is_full.any():
+            return 0.0
+        movable = np.where(self.groups > 0, (point - self.lower)[..., None, :], 0)
+        multipliers = -np.matvec(movable, gradient) / np.maximum(movable.sum(-1), np.finfo(point.dtype).tiny)
+        return np.asarray(np.vecmat(np.where(is_full, np.maximum(multipliers, 0), 0), self.groups))
 
     def _touching(
         self, point: Float[EitherArray, "*batch k"]

@@ -4,6 +4,7 @@ A library is called once for each matrix of a batch, which costs more than the a
 Elimination in plain array operations vectorises over the batch, and its pivots say which unknown is at fault.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,14 @@ from jaxtyping import Bool, Float
 
 from ..numerics.drivers import EitherArray, diagonal, is_stepwise, namespace, outer, scan
 from ..numerics.tracing import SHORT_SUM
+
+#: From this size on, LAPACK solves a system sooner than an elimination over the whole batch does.
+_LARGE = 16
+
+
+def is_large(matrix: Float[EitherArray, "*batch n n"]) -> bool:
+    """Whether these are NumPy's matrices, and large enough to repay a call of LAPACK for each."""
+    return is_stepwise(matrix) and matrix.shape[-1] >= _LARGE
 
 
 def negligible_pivot(dtype: np.dtype) -> float:
@@ -60,6 +69,9 @@ def eliminate(
 
 def solve(matrix: Float[EitherArray, "*batch n n"], right: Float[EitherArray, "*batch n"]) -> Float[Any, "*batch n"]:
     """matrix^-1 right, for a symmetric matrix. An unknown with a pivot of 0 gets 0."""
+    if is_large(matrix):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(matrix, right[..., None])[..., 0]
     return eliminate(matrix, right[..., None])[0][..., 0]
 
 

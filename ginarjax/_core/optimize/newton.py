@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from ..numerics.drivers import EitherArray, diagonal, first_true, is_stepwise, namespace, outer, select, while_loop
 from .constraints import Constraints, minimise_quadratic
-from .linear import as_diagonal, eliminate, restricted, unit_scale, unrolled_newton_step
+from .linear import as_diagonal, eliminate, is_large, restricted, unit_scale, unrolled_newton_step
 
 #: A search has stalled once its step is cut to this fraction.
 _SHORTEST_STEP = 1e-12
@@ -88,6 +88,10 @@ def convexified(hessian: Float[EitherArray, "*batch k k"]) -> Float[Any, "*batch
     xp = namespace(hessian)
     unit = as_diagonal(unit_scale(hessian) ** -2)
     smallest_pivot = _smallest_pivot(hessian.dtype)
+    if is_large(hessian):
+        scale = unit_scale(hessian)
+        least = np.linalg.eigvalsh(np.nan_to_num(hessian * outer(scale, scale), posinf=0, neginf=0))[..., :1, None]
+        return hessian + np.where(least > smallest_pivot, 0, 2 * np.maximum(-least, 1000 * smallest_pivot)) * unit
 
     def try_larger_ridge(state: PyTree, args: PyTree) -> PyTree:
         """The next ridge, and whether it is still too small. A ridge of -1 means that none has been tried."""
@@ -112,9 +116,11 @@ def newton_target(
     constraints: Constraints, point: Float[EitherArray, "*batch k"], evaluation: Evaluation
 ) -> Float[Any, "*batch k"]:
     """The feasible minimum of the quadratic model about `point`, made convex if it is not."""
-    held = constraints.held(point, evaluation.gradient)
+    # Where a sum is at its limit, an unknown can leave 0 only at the cost of the others.
+    cost = constraints.cost_of_sums(point, evaluation.gradient) if is_stepwise(point) else 0
+    held = constraints.held(point, evaluation.gradient + cost)
     hessian = restricted(evaluation.hessian, ~held)
-    if is_stepwise(point):
+    if is_stepwise(point) and not is_large(hessian):
         # Usually the Hessian is positive definite as it stands, and one elimination serves for the test and the step.
         move, pivots = eliminate(hessian, np.where(held, 0, -evaluation.gradient)[..., None])
         if (pivots > _smallest_pivot(point.dtype) * unit_scale(hessian) ** -2).all():

@@ -14,7 +14,9 @@ from ..._core.optimize.constraints import Constraints
 from ..._core.optimize.linear import inverse_on
 from ..._core.optimize.newton import Evaluation, Minimum, Newton
 from ..._models.base.engine_types import Totals
+from ..._models.base.inspection import families_of
 from ..._models.base.transitions import Transitions, cross
+from ...innovations._base import has_linear_pmf
 from .estimate import Estimate, Estimator, Matrix, Sample, Vector
 from .verdict import at_minimum
 from .working_set import by_working_sets
@@ -22,6 +24,8 @@ from .working_set import by_working_sets
 #: From this many parameters on, a Hessian costs as much as all the steps of L-BFGS. So a fit takes a working set of
 #: lags if it can, and otherwise L-BFGS does most of the way.
 MANY_PARAMETERS = 100
+#: L-BFGS gets so many evaluations for each parameter.
+_STEPS_FOR_A_PARAMETER = 20
 
 #: A log-likelihood to second order: `exact`, `normal` or `saddlepoint`.
 Likelihood = Callable[[Estimator, Vector, Transitions], Totals]
@@ -81,9 +85,13 @@ def cml_from(start: Vector, estimator: Estimator, sample: Sample) -> Estimate:
         totals, effort = engine.likelihood(theta, rows, order, aux.effort, inexact)
         return estimator.penalised(negated(totals, effort, inexact), theta)
 
-    if estimator.lbfgs or (start.shape[-1] >= MANY_PARAMETERS and estimator.part_of is None):
+    # A free pmf adds many parameters, but nothing to the second derivatives of a probability.
+    innovation = families_of(estimator.layout.template).get("innovation")
+    has_costly_hessian = start.shape[-1] >= MANY_PARAMETERS and not (is_stepwise(start) and has_linear_pmf(innovation))
+    if estimator.lbfgs or (has_costly_hessian and estimator.part_of is None):
         aux = Aux(engine.first_effort(start, sample.rows), None)
-        start = lbfgs.approach(partial(objective, 1), start, estimator.constraints(sample), sample.rows, aux)
+        most = min(_STEPS_FOR_A_PARAMETER * start.shape[-1], 2000)
+        start = lbfgs.approach(partial(objective, 1), start, estimator.constraints(sample), sample.rows, aux, most)
     return maximise(estimator, sample, Newton(partial(objective, 2)), start, sample.rows)
 
 

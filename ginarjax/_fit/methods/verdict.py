@@ -5,13 +5,35 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._core.numerics.drivers import EitherArray, first_true, namespace, outer
+from ..._core.numerics.drivers import EitherArray, diagonal, first_true, namespace, outer
 from ..._core.optimize.arrow import Elimination
-from ..._core.optimize.constraints import Constraints
+from ..._core.optimize.constraints import Constraints, open_bound_margin
 from ..._core.optimize.linear import congruent, inverse_on, negligible_pivot
-from ..._core.optimize.newton import Minimum, Stop
+from ..._core.optimize.newton import Minimum, Stop, tolerance
 from ..._core.optimize.root import Root
 from .estimate import Estimate, Mark, Matrix, Outcome, Vector
+
+
+def _onto_bounds(constraints: Constraints, minimum: Minimum) -> Minimum:
+    """The minimum with each parameter on its bound if neither its digits nor the objective can tell it from there.
+
+    Where the slope vanishes on the bound itself, rounding decides on which side of it Newton's last step ends.
+    """
+    point = minimum.point
+    xp = namespace(point)
+    curvature = abs(diagonal(minimum.evaluation.hessian))
+    for bound, is_open in ((constraints.lower, constraints.open_lower), (constraints.upper, constraints.open_upper)):
+        gap = xp.minimum(abs(point - bound), 1)
+        is_near = (gap < open_bound_margin(point.dtype)) & (gap**2 * curvature < tolerance(point.dtype))
+        point = xp.where(is_near & ~is_open, bound, point)
+    return minimum._replace(point=point)
+
+
+def _has_variance(
+    marks: Int[EitherArray, "*batch k"], covariance: Matrix, minimum: Minimum
+) -> Bool[EitherArray, "*batch k"]:
+    """The parameters that are free, or that can still trade with each other while their sum is at its limit."""
+    return (marks == Mark.FREE) | ((marks == Mark.BOUNDARY) & ~minimum.drifting & (diagonal(covariance) > 0))
 
 
 def _marks_at(
@@ -39,11 +61,12 @@ def _estimate(
     criterion: Float[EitherArray, "*batch"],
     outcome: Int[EitherArray, "*batch"],
     marks: Int[EitherArray, "*batch k"],
+    has_variance: Bool[EitherArray, "*batch k"],
 ) -> Estimate:
     """The estimate without an `llf`, and with NaN for each covariance that has no meaning."""
     xp = namespace(theta)
     usable = (outcome <= Outcome.BOUNDARY) | (outcome == Outcome.OUTSIDE)
-    shown = usable[..., None] & ((marks == Mark.FREE) | (marks == Mark.OUTSIDE))
+    shown = usable[..., None] & has_variance
     covariance = xp.where(outer(shown, shown), (covariance + covariance.mT) / 2, np.nan)
     return Estimate(theta, covariance, criterion, xp.full_like(criterion, np.nan), outcome, marks)
 
@@ -57,6 +80,7 @@ def at_minimum(
 ) -> Estimate:
     """Confirm a minimum by its curvature, and find the covariance with boundary parameters held fixed."""
     xp = namespace(information)
+    minimum = _onto_bounds(constraints, minimum)
     moving, basis = constraints.face(minimum.point)
     inverses, (pivots, outer_pivots) = inverse_on(congruent(xp.stack([information, outer_scores]), basis), moving)
     inverse, opg = congruent(inverses, basis.mT)
@@ -71,7 +95,9 @@ def at_minimum(
 
     cases = [case[..., None, None] for case in (cov_type == 0, cov_type == 1, collinear.any(-1))]
     covariance = first_true(cases, [congruent(outer_scores, inverse), inverse, np.nan], opg)
-    return _estimate(minimum.point, covariance, -minimum.evaluation.value, _outcome(minimum.stop, marks, saddle), marks)
+    outcome = _outcome(minimum.stop, marks, saddle)
+    has_variance = _has_variance(marks, covariance, minimum)
+    return _estimate(minimum.point, covariance, -minimum.evaluation.value, outcome, marks, has_variance)
 
 
 def at_root(
@@ -83,7 +109,8 @@ def at_root(
         [Mark.FIXED, Mark.UNIDENTIFIED, Mark.OUTSIDE, Mark.BOUNDARY],
     )
     criterion = namespace(root.point).zeros_like(root.point[..., 0])
-    return _estimate(root.point, covariance, criterion, _outcome(root.stop, marks, saddle=False), marks)
+    has_variance = (marks == Mark.FREE) | (marks == Mark.OUTSIDE)
+    return _estimate(root.point, covariance, criterion, _outcome(root.stop, marks, saddle=False), marks, has_variance)
 
 
 class CrossCovariance(NamedTuple):
@@ -113,6 +140,7 @@ def at_joint_minimum(
     constraints: Constraints, minimum: Minimum, separate: Bool[np.ndarray, " k"], cov_type: str
 ) -> tuple[Estimate[np.ndarray], CrossCovariance]:
     """`at_minimum` for a joint model. Each series' line has the shared parameters too, and the outcome of the whole."""
+    minimum = _onto_bounds(constraints, minimum)
     evaluation = minimum.evaluation
     moving, basis = constraints.face(minimum.point)
     moving = moving & ~minimum.drifting
@@ -137,7 +165,7 @@ def at_joint_minimum(
     half = through @ following.mT
     covariance = congruent(meat, within @ basis.mT) + half + half.mT
 
-    shown = (marks == Mark.FREE) & (outcome <= Outcome.UNIDENTIFIED)
+    shown = _has_variance(marks, covariance, minimum) & (outcome <= Outcome.UNIDENTIFIED)
     covariance = np.where(outer(shown, shown), covariance, np.nan)
     outcomes = np.full(len(marks), outcome, np.int8)
     estimate: Estimate = Estimate(minimum.point, covariance, -evaluation.value, -evaluation.value, outcomes, marks)

@@ -258,16 +258,13 @@ class Engine:
 
     # The start of a fit, and the checks of its end.
 
-    #: The values of `persistence` to start from again, if a fit is doubtful.
-    other_starts: tuple[float, ...] = (0.05, 0.6, 0.9)
-
     def starting_values(
         self, rows: Transitions, slopes: Float[EitherArray, "*batch lags"], persistence: Float[EitherArray, "*batch"]
     ) -> StartingValues | None:
         """First guesses at the process's own parameters, which `start` completes; None keeps the declared ones.
 
         They follow the least-squares `slopes` of the count on its lags. `persistence` is NaN on the first try. On a
-        restart it is one of `other_starts`, for the parameter most likely to give a second peak: as a rule, alpha.
+        restart it lies between 0 and 1, and sets the parameter most likely to give a second peak: as a rule, alpha.
         """
         return None
 
@@ -281,17 +278,8 @@ class Engine:
         return guessed_start(self.layout, default, rows, persistence)
 
     def alpha_sum(self, theta: Float[np.ndarray, "series k"]) -> Float[np.ndarray, " series"] | None:
-        """The sum of alpha, if the likelihood can have a second peak at a larger sum that `start` can aim for."""
+        """The sum of alpha, if it tells how quickly the process forgets its past; 0 if alpha varies, and else None."""
         return None
-
-    def is_doubtful(
-        self,
-        theta: Float[np.ndarray, "series k"],
-        on_boundary: Bool[np.ndarray, "series k"],
-        failed: Bool[np.ndarray, " series"],
-    ) -> Bool[np.ndarray, " series"]:
-        """Which fits to repeat from the `other_starts`. It is asked only if `alpha_sum` is None."""
-        return failed | on_boundary.any(axis=1)
 
     def unidentified(self, theta: Float[np.ndarray, "series k"]) -> Bool[np.ndarray, "series k"]:
         """A mask of the estimates that stopped only because their search was not allowed to go further."""

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._core.compile.pieces import map_members
 from ..._core.numerics.arrays import take
@@ -102,24 +102,10 @@ class IngarchEngine(IngarchFamilyEngine):
 
     # The fit, from a sequence.
 
-    @property
-    def other_starts(self) -> tuple[float, ...]:  # type: ignore[override]
-        return (0.05, 0.85) if self.model.feedback else (0.1,)
-
     def start(self, default: EitherArray, rows: Transitions, persistence: EitherArray) -> EitherArray:
         if not isinstance(default, np.ndarray):
             return default
         return ingarch_start(self.layout, default, rows, np.asarray(persistence))
-
-    def is_doubtful(
-        self, theta: np.ndarray, on_boundary: np.ndarray, failed: np.ndarray
-    ) -> Bool[np.ndarray, " series"]:
-        """Weak dependence can hide a second peak, with little alpha and much feedback."""
-        if not self.model.feedback or callable(self.model.alpha):
-            return failed
-        alpha = theta[:, np.asarray(self._places.alpha, int)].sum(axis=1)
-        beta = theta[:, np.asarray(self._places.beta, int)].sum(axis=1)
-        return failed | ((abs(alpha) < 0.25) & (beta < 0.5))
 
     def likelihood(
         self, theta: EitherArray, rows: Transitions, order: int, effort: EitherArray, inexact: EitherArray | None

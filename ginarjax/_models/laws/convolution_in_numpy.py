@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..._core.inversion.structured import Curvature, Jet, RowDerivatives, lower_triangle
 from ..._core.numerics.arrays import bucket, take
 from ..._core.numerics.drivers import EitherArray
+from ...innovations._base import has_linear_pmf
 from .convolution import at_closed_bounds, moved_inside
 from .stack import Stack
 from .thinned_batch import ThinnedBatch
@@ -21,7 +22,7 @@ _ELEMENTS_AT_ONCE = 2**21
 
 
 class _Table(NamedTuple):
-    """A log pmf, and the pmf's first and second derivatives divided by it."""
+    """A log pmf, and the pmf's first and second derivatives divided by it. A linear pmf leaves the second empty."""
 
     log: Float[np.ndarray, "members counts"]
     first: Float[np.ndarray, "members counts n"]
@@ -53,11 +54,12 @@ def pmf_tables(
 
 def _tables(stack: Stack, sizes: EitherArray | None, counts: int, order: int) -> tuple[_Table, np.ndarray]:
     """The tables of the distinct members, and which of them each member has."""
+    order = min(order, 1) if has_linear_pmf(stack.kind) else order
     jet, which = pmf_tables(stack, sizes, counts, order)
     possible = jet.value > -np.inf
     first = np.where(possible, jet.first, 0) if order else np.zeros((0, *possible.shape))
     second = np.where(possible, jet.second, 0) + first * first[:, None] if order > 1 else first[:0, None][:, :0]
-    return _Table(jet.value.T, first.T, second.T), which
+    return _Table(jet.value.T, np.ascontiguousarray(first.T), second.T), which
 
 
 def _log_sums_and_shares(logs: Float[np.ndarray, "*totals counts"]) -> tuple[np.ndarray, np.ndarray]:
@@ -95,15 +97,19 @@ def _with_innovation(
     gap = x[:, None] - np.arange(counts)
     thinned = take(thinned, (np.arange(rows)[:, None], np.maximum(gap, 0)))
     log, weights = _log_sums_and_shares(np.where(gap >= 0, thinned.log + innovation.log[which, :counts], -np.inf))
-    weighted_scores = innovation.first[which, :counts] * weights[..., None]
-    first = np.concatenate([np.vecmat(weights, thinned.first), weighted_scores.sum(1)], axis=-1)
+    scores = innovation.first[which if len(innovation.first) > 1 else slice(None), :counts]
+    first = np.concatenate([np.vecmat(weights, thinned.first), (weights[:, None] @ scores)[:, 0]], axis=-1)
     if order < 2:
         return [log, first]
+    earlier = np.einsum("rk,rkab->rab", weights, thinned.second)
+    across = (thinned.first.mT * weights[:, None]) @ scores
+    if not innovation.second.size:
+        # The innovation's own block is 0, so only the matrix's rows for the thinning are kept.
+        return [log, first, np.concatenate([earlier, across], -1)]
     later = np.empty((rows, *innovation.second.shape[2:]))
     for member in np.unique(which):
         later[which == member] = np.tensordot(weights[which == member], innovation.second[member, :counts], 1)
-    earlier = np.einsum("rk,rkab->rab", weights, thinned.second)
-    return [log, first, _symmetric_blocks(earlier, thinned.first.mT @ weighted_scores, later)]
+    return [log, first, _symmetric_blocks(earlier, across, later)]
 
 
 def _convolve_rows(
@@ -163,7 +169,9 @@ def row_derivatives(laws: ThinnedBatch, x: Float[EitherArray, " rows"], order: i
     curvature = None
     if order > 1:
         row, column = lower_triangle(len(natural))
-        pairs = np.where(finite, moments[1][:, natural[row], natural[column]].T, 0)
+        kept = np.flatnonzero(column < moments[1].shape[1])
+        pairs = np.zeros((len(row), len(x)))
+        pairs[kept] = np.where(finite, moments[1][:, natural[column[kept]], natural[row[kept]]].T, 0)
         curvature = Curvature(pairs, np.zeros((per_lag, per_lag, lags, len(x))))
     ok = ~np.isnan(log_prob)
     score = np.where(finite, moments[0][:, natural].T, 0)

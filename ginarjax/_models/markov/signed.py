@@ -120,8 +120,11 @@ class SignedEngine(ThinnedEngine):
 
     def starting_values(self, rows: Transitions, slopes: EitherArray, persistence: EitherArray) -> StartingValues:
         xp = namespace(rows.x)
-        scale = xp.where(xp.isnan(persistence), 1, persistence)[..., None]
-        alpha = xp.where(slopes < 0, -1, 1) * xp.clip(abs(slopes), 0.01, 0.95) * scale
+        alpha = xp.where(slopes < 0, -1, 1) * xp.clip(abs(slopes), 0.01, 0.95)
+        # A restart is positive whatever the slopes, since only positive alphas can carry a steady level over.
+        shares = xp.maximum(alpha, 0.01)
+        shares = shares / shares.sum(-1, keepdims=True)
+        alpha = xp.where(xp.isnan(persistence)[..., None], alpha, persistence[..., None] * shares)
         variance = rows.mean(xp.matvec(abs(rows.lagged), abs(alpha) * (1 - abs(alpha))))
         return StartingValues({"alpha": alpha}, rows.x - xp.matvec(rows.lagged, alpha), variance)
 

@@ -141,9 +141,6 @@ class ThinnedEngine(Engine):
         point = self.parameterise(theta, rows)
         return expansion_of(point, *_cumulant_jets(point.laws, (1, 2), 2))
 
-    def is_doubtful(self, theta: np.ndarray, on_boundary: np.ndarray, failed: np.ndarray) -> np.ndarray:
-        return failed
-
     def saddlepoint_likelihood(self, theta: Float[EitherArray, "*batch k"], rows: Transitions) -> Totals:
         return saddlepoint.likelihood(self.parameterise(theta, rows), rows)
 
