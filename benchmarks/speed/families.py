@@ -65,6 +65,7 @@ def run(repeats=3):
             print(
                 f"{part} {family}: {len(ratio)} series, median {ratio.median():.1f} times, at most {ratio.max():.1f} "
                 f"({ratio.idxmax()}); slowest first fit {max(firsts):.1f} s; "
-                f"above {TARGET}: {ratio[ratio > TARGET].round().to_dict() or 'none'}; not converged: {failures or 'none'}",
+                f"above {TARGET}: {ratio[ratio > TARGET].round().to_dict() or 'none'}; "
+                f"not converged: {failures or 'none'}",
                 flush=True,
             )

@@ -53,7 +53,9 @@ def restarts_for(layout: Layout) -> list[Restart]:
     left free, since the strength of dependence moves them already.
     """
     nothing = np.full(layout.size, np.nan)
-    restarts = [Restart(persistence, nothing) for persistence in PERSISTENCES if _strength(layout).any()]
+    # A process without alphas starts only from the models that it contains. INARMA's pool, and with it the work, would
+    # grow without limit from the other starts.
+    restarts = [Restart(persistence, nothing) for persistence in PERSISTENCES if layout.dependence.any()]
     margin = open_bound_margin(nothing.dtype)
     for field in layout.fields:
         place = field.place.start

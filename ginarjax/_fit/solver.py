@@ -47,7 +47,7 @@ def _is_unfinished(outcome: Int[np.ndarray, " series"]) -> Bool[np.ndarray, " se
 
 
 def _keep_better(best: Estimate[np.ndarray], series: Int[np.ndarray, " lines"], others: Estimate[np.ndarray]) -> None:
-    """Write into `best` each of the other fits that improves on it. Line i is of series[i], and the earlier wins a tie."""
+    """Write into `best` each of the other fits that improves on it. Line i is of series[i]."""
     lines = np.arange(len(series))
     while len(lines := lines[restarts.improves(take(others, lines), take(best, series[lines]))]):
         first = np.unique(series[lines], return_index=True)[1]

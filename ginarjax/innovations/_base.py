@@ -119,7 +119,7 @@ def has_linear_pmf(innovation: object) -> bool:
 def rival_shapes(
     innovation: object, mean: Float[np.ndarray, " series"]
 ) -> dict[str, Float[np.ndarray, "rivals series"]]:
-    """For a family whose likelihood has many peaks, a value near each for the first entry of the parameter concerned."""
+    """For a family whose likelihood has many peaks, the name of a parameter, and its first entry near each peak."""
     return {}
 
 

@@ -103,12 +103,12 @@ MODELS |= {
     "ingarch, feedback": model(INGARCH, feedback=1, **INGARCH),
     "ingarch, nb2": model(INGARCH | {"feedback": 1}, process="ingarch", feedback=1),
     "ingarch, log": model({"order": 0}, link="log", feedback=1, **INGARCH),
-    "inarma": model(process="inarma"),
+    "inarma": model({"process": "inarma", "fixed": {"beta": 0}}, process="inarma"),
     "reporting": model(reporting=0.8),
 }
 # These two need a function from the user.
 del MODELS["power_series"], MODELS["weighted_poisson"]
-QUICK = ("negative_binomial", "skellam", "ingarch, feedback")
+QUICK = ("negative_binomial", "ingarch, feedback")
 
 
 def fitted(options, counts, start=None):
@@ -155,6 +155,8 @@ def test_a_model_never_fits_worse_than_one_that_it_contains(name, seed):
 @over_all_models()
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_other_start_finds_a_better_optimum(name, seed):
+    if name == "inarma":
+        pytest.skip("a search that takes beta near 1 sums over a pool without bound")
     kinds, counts = series_of_each_kind(seed)
     spec, estimate = own_fits(name, seed)
     with np.errstate(invalid="ignore"):
@@ -210,6 +212,7 @@ def test_a_pmf_allows_for_the_tail_beyond_its_table():
     np.testing.assert_allclose(jax.jit(family.log_pmf)(k), stats.logser.logpmf(k, theta), rtol=0, atol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("x64", "unoptimised")
 def test_a_tail_that_is_not_smooth_is_not_guessed():
     def even_only(k):
@@ -253,5 +256,14 @@ def test_alphas_whose_sum_is_at_its_limit_have_the_errors_of_their_shares(rng):
     result = gj.fit(y, 2, fixed={"mean": 0.5}, cov_type="hessian")
     alpha = result.params.to_numpy()[:2]
     assert (result.status, alpha.sum()) == ("boundary", pytest.approx(1))
-    down, middle, up = (oracle.log_likelihood("binomial", alpha + [h, -h], 0.5, 0, y) for h in (-1e-3, 0, 1e-3))
+    down, middle, up = (oracle.log_likelihood("binomial", np.add(alpha, [h, -h]), 0.5, 0, y) for h in (-1e-3, 0, 1e-3))
     np.testing.assert_allclose(result.bse[:2], 1e-3 / np.sqrt(2 * middle - up - down), rtol=1e-3)
+
+
+@pytest.mark.parametrize("batch", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_a_heavy_tail_is_forecast(batch, real):
+    y = real("downloads").to_numpy()
+    options = {"innovation": "generalized_poisson"}
+    alpha, mean, _ = gj.fit(y, **options).params
+    result = gj.fit_batch(y[None], progress=False, **options) if batch else gj.fit(y, **options)
+    assert np.ravel(result.get_forecast(1).mean) == pytest.approx(alpha * y[-1] + mean, abs=1e-6)

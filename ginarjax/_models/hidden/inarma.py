@@ -304,9 +304,7 @@ class InarmaEngine(HiddenEngine):
         kappa = correlation / (1 - beta)
         # One outbreak can sway these moments, so the start keeps half way to the middle.
         kappa, beta = np.clip([kappa, beta], 0, 0.9) / 2 + 0.2
-        # A restart keeps beta low, since the pool and the work grow without limit as it nears 1.
         kappa = np.where(np.isnan(persistence), kappa, persistence)
-        beta = np.where(np.isnan(persistence), beta, 0.2)
         theta = default.copy()
         theta[:, 0] = kappa
         theta[:, 1] = beta
