@@ -104,6 +104,10 @@ def is_too_steady(layout: Layout, rows: Transitions, estimate: Estimate[np.ndarr
 
     That peak lies near the squared-difference estimate of alpha.
     """
+    engine = engine_of(layout.template)
+    if engine.is_sequential and not engine.is_thinned_sum:
+        # A recursion for the mean carries no units over, so no strength of it makes the counts steadier.
+        return np.zeros(len(estimate.theta), bool)
     from_differences = 1 - _squared_difference_ratio(layout, rows)
     short = (estimate.outcome != Outcome.CONVERGED) & (rows.weight.sum(axis=1) < _SHORT)
     return (from_differences > 0.45) & (short | (from_differences > _carried_share(layout, estimate.theta) + 0.15))
