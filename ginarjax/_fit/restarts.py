@@ -72,7 +72,14 @@ def restarts_for(layout: Layout) -> list[Restart]:
         for end in ends + ([] if bounds.open_upper else [bounds.upper]):
             held = np.where(np.arange(layout.size) == place, end, np.nan)
             restarts += [Restart(persistence, held) for persistence in (np.nan, PERSISTENCES[-1])]
+    if layout.dependence.any() and _has_free_pmf(layout):
+        restarts.append(Restart(np.nan, np.where(layout.dependence, 0, nothing)))
     return restarts
+
+
+def _has_free_pmf(layout: Layout) -> bool:
+    """Whether the innovation can take any shape, and so can stand in for weak dependence."""
+    return any(field.part == "innovation" and field.bounds.shares for field in layout.fields)
 
 
 def rival_starts(
@@ -143,12 +150,12 @@ def _has_loose_dependence(layout: Layout, estimate: Estimate[np.ndarray]) -> Boo
     at_an_end = (estimate.marks == Mark.BOUNDARY) | (estimate.marks == Mark.UNIDENTIFIED)
     loose = at_an_end.any(axis=1) & (not engine.has_linear_mean and not engine.is_thinned_sum)
     is_shape = _shapes_dependence(layout)
-    if not is_shape.any():
+    if not (is_shape.any() or _has_free_pmf(layout)):
         return loose
     variances = estimate.covariance.diagonal(0, 1, 2)
     is_clear = (estimate.theta**2 > _CLEAR**2 * variances)[:, _strength(layout)].any(axis=1)
     has_free_shape = (estimate.marks[:, is_shape] != Mark.FIXED).any(axis=1)
-    return loose | (has_free_shape & ~is_clear)
+    return loose | ((has_free_shape | _has_free_pmf(layout)) & ~is_clear)
 
 
 @lru_cache(maxsize=256)
