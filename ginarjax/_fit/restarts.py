@@ -143,12 +143,12 @@ def _carried_share(layout: Layout, theta: Float[np.ndarray, "series k"]) -> Floa
 def _has_loose_dependence(layout: Layout, estimate: Estimate[np.ndarray]) -> Bool[np.ndarray, " series"]:
     """Whether the data say too little about the form of the dependence.
 
-    A parameter such as feedback acts only through alpha, so with a weak alpha it can peak anywhere. Where the mean is
-    not linear in the parameters, a bound can also hold a search back from a peak.
+    A parameter such as feedback acts only through alpha, so with a weak alpha it can peak anywhere. Where the law is
+    neither a thinned sum nor a recursion for the mean, a bound can also hold a search back from a peak.
     """
     engine = engine_of(layout.template)
     at_an_end = (estimate.marks == Mark.BOUNDARY) | (estimate.marks == Mark.UNIDENTIFIED)
-    loose = at_an_end.any(axis=1) & (not engine.has_linear_mean and not engine.is_thinned_sum)
+    loose = at_an_end.any(axis=1) & (not (engine.has_linear_mean or engine.is_thinned_sum or engine.is_sequential))
     is_shape = _shapes_dependence(layout)
     if not (is_shape.any() or _has_free_pmf(layout)):
         return loose
@@ -166,6 +166,16 @@ def _shapes_dependence(layout: Layout) -> Bool[np.ndarray, " k"]:
         is_other = field.part == "innovation" or field.whole or field.name.endswith(("mean", "dispersion"))
         mask[field.place] = not (is_other or _strength(layout)[field.place.start])
     return mask
+
+
+def has_run_off(layout: Layout, estimate: Estimate[np.ndarray]) -> Bool[np.ndarray, " series"]:
+    """Whether each search ended unfinished with feedback beyond 1 in size, as only a log link allows.
+
+    There the recursion amplifies its start, and the likelihood has spikes that are no estimates.
+    """
+    is_feedback = _shapes_dependence(layout) & layout.sets_the_mean
+    is_unstable = abs(estimate.theta[:, is_feedback]).sum(axis=1) > 1
+    return is_unstable & (estimate.outcome >= Outcome.STEP_LIMIT) & (not engine_of(layout.template).is_thinned_sum)
 
 
 def improves(other: Estimate[np.ndarray], best: Estimate[np.ndarray]) -> Bool[np.ndarray, " series"]:

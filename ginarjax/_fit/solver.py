@@ -37,7 +37,7 @@ _PILOT_SERIES = 16
 #: About so many lagged counts are copied at a time for each further start.
 _RESTARTED_NUMBERS = 2**18
 #: How many of an innovation's other peaks are climbed.
-_RIVALS = 3
+_RIVALS = 2
 #: The outcomes from which another search may still reach the optimum.
 _UNFINISHED = (Outcome.STEP_LIMIT, Outcome.STALLED, Outcome.SADDLE)
 
@@ -134,7 +134,7 @@ class Solver(NamedTuple):
         rivals = np.where(np.isnan(self.sample.fixed), rivals, self.sample.fixed)
         for height, start in zip(heights, rivals, strict=True):
             for group, part in stepwise_groups(self.sample._replace(start=start), self.filled, members):
-                height[group] = likelihoods.exact(self.estimator, part.start, part.rows).value
+                height[group] = likelihoods.exact(self.estimator, part.start, part.rows, order=1).value
         # Equal rivals count once.
         heights[1:][heights[1:] == heights[:-1]] = np.nan
         for chosen in np.argsort(-heights, axis=0)[:_RIVALS]:
@@ -161,7 +161,8 @@ class Solver(NamedTuple):
 
         # The optimum of a smaller model is only a start, and is worth a search only if it beats the fit.
         is_smaller = ~np.isnan(held[wanted]).all(axis=1)
-        _keep_better(best, series[~is_smaller], take(others, ~is_smaller))
+        is_rival = ~is_smaller & ~restarts.has_run_off(self.estimator.layout, others)
+        _keep_better(best, series[is_rival], take(others, is_rival))
         promising = np.flatnonzero(is_smaller & restarts.improves(others, take(best, series)))
         if len(promising):
             released = self.of_lines(sample._replace(start=others.theta), series).climb(promising, tile_kernel)

@@ -209,7 +209,7 @@ def test_a_pmf_allows_for_the_tail_beyond_its_table():
     k = np.arange(1.0, 100)
     theta = 0.9995
     family = innovations.Logarithmic(stats.logser.mean(theta), terms=128)
-    np.testing.assert_allclose(jax.jit(family.log_pmf)(k), stats.logser.logpmf(k, theta), rtol=0, atol=1e-9)
+    np.testing.assert_allclose(jax.jit(lambda: family.log_pmf(k))(), stats.logser.logpmf(k, theta), rtol=0, atol=1e-9)
 
 
 @pytest.mark.exhaustive
@@ -266,4 +266,4 @@ def test_a_heavy_tail_is_forecast(batch, real):
     options = {"innovation": "generalized_poisson"}
     alpha, mean, _ = gj.fit(y, **options).params
     result = gj.fit_batch(y[None], progress=False, **options) if batch else gj.fit(y, **options)
-    assert np.ravel(result.get_forecast(1).mean) == pytest.approx(alpha * y[-1] + mean, abs=1e-6)
+    assert np.ravel(result.get_forecast(1).predicted_mean) == pytest.approx(alpha * y[-1] + mean, abs=1e-6)

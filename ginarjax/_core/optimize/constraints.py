@@ -90,9 +90,9 @@ class Constraints(NamedTuple):
         return self.pinned | ((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0))
 
     def cost_of_sums(
-        self, point: Float[np.ndarray, "*batch k"], gradient: Float[np.ndarray, "*batch k"]
+        self, point: Float[EitherArray, "*batch k"], gradient: Float[EitherArray, "*batch k"]
     ) -> Float[np.ndarray, "*batch k"] | float:
-        """For each member of a group whose sum is nearly at its limit, an estimate of that limit's multiplier."""
+        """In NumPy, an estimate of the limit's multiplier for each member of a group whose sum is nearly at it."""
         is_full = self._group_sums(point) > _NEARLY_FULL
         if not is_full.any():
             return 0.0
