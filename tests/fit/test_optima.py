@@ -265,5 +265,8 @@ def test_a_heavy_tail_is_forecast(batch, real):
     y = real("downloads").to_numpy()
     options = {"innovation": "generalized_poisson"}
     alpha, mean, _ = gj.fit(y, **options).params
-    result = gj.fit_batch(y[None], progress=False, **options) if batch else gj.fit(y, **options)
-    assert np.ravel(result.get_forecast(1).predicted_mean) == pytest.approx(alpha * y[-1] + mean, abs=1e-6)
+    if batch:
+        forecast = gj.fit_batch(y[None], progress=False, **options).forecast(1)["mean"]
+    else:
+        forecast = gj.fit(y, **options).get_forecast(1).predicted_mean
+    assert np.ravel(forecast) == pytest.approx(alpha * y[-1] + mean, abs=1e-6)
