@@ -260,13 +260,11 @@ def test_alphas_whose_sum_is_at_its_limit_have_the_errors_of_their_shares(rng):
     np.testing.assert_allclose(result.bse[:2], 1e-3 / np.sqrt(2 * middle - up - down), rtol=1e-3)
 
 
-@pytest.mark.parametrize("batch", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
-def test_a_heavy_tail_is_forecast(batch, real):
+def test_a_heavy_tail_is_forecast(real):
     y = real("downloads").to_numpy()
-    options = {"innovation": "generalized_poisson"}
-    alpha, mean, _ = gj.fit(y, **options).params
-    if batch:
-        forecast = gj.fit_batch(y[None], progress=False, **options).forecast(1)["mean"]
-    else:
-        forecast = gj.fit(y, **options).get_forecast(1).predicted_mean
-    assert np.ravel(forecast) == pytest.approx(alpha * y[-1] + mean, abs=1e-6)
+    result = gj.fit(y, innovation="generalized_poisson")
+    alpha, mean, _ = result.params
+    forecast = result.get_forecast(1)
+    assert np.ravel(forecast.predicted_mean) == pytest.approx(alpha * y[-1] + mean, abs=1e-6)
+    batch = gj.fit_batch(y[None], innovation="generalized_poisson", progress=False)
+    assert list(batch.forecast(1)["GINAR"]) == list(forecast.median)
