@@ -18,6 +18,7 @@ from .._fit.coupling import Coupling
 from .._fit.joint import JointLikelihood, count_parameters, fit_jointly
 from .._fit.methods.estimate import Fits, Mark, Outcome
 from .._fit.methods.verdict import CrossCovariance
+from .._fit.tables import counts_to_tabulate
 from .._models import engine_for, engine_of
 from .._models.base.engine import Engine
 from .._models.base.history import past_columns
@@ -120,7 +121,8 @@ class JointRecord:
     def engine(self) -> Engine:
         """The engine of the `local` model."""
         spec = self.coupling.local
-        layout = Layout.of(with_tables_for(spec.model, np.fmax.reduce(self.panel.counts, initial=0)))
+        own = self.fits.estimate.theta[:, : self.coupling.spec.layout.size]
+        layout = Layout.of(with_tables_for(spec.model, counts_to_tabulate(self.coupling.spec, self.panel, own).max()))
         return engine_for(layout, len(spec.covariate_names))
 
     @cached_property

@@ -7,6 +7,7 @@ which each bound allows for.
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._family import is_two_sided, name_of
 from .._fit.chunking import Chunk, by_layout, covariates_of
 from .._fit.methods.estimate import Fits, Outcome
 from .._fit.specification import Specification
+from .._fit.tables import counts_to_tabulate
 from .._models import engine_for, engine_of
 from .._models.base.history import past_columns
 from .._models.base.inspection import families_of
@@ -80,7 +82,8 @@ def describe(spec: Specification, panel: Panel, fits: Fits) -> dict[int, str]:
     converged = converged[np.argsort(panel.length[converged], kind="stable")]
     tasks = []
     for same_length in np.split(converged, np.flatnonzero(np.diff(panel.length[converged])) + 1):
-        for layout, group in by_layout(spec, len(same_length), panel.select(same_length).largest):
+        largest = partial(counts_to_tabulate, spec, panel.select(same_length), fits.estimate.theta[same_length])
+        for layout, group in by_layout(spec, len(same_length), largest):
             pieces = min(len(group) * int(panel.length[same_length[0]]) // _POINTS_AT_ONCE + 1, len(group))
             tasks += [(layout, members) for members in np.array_split(same_length[group], pieces)]
 

@@ -17,6 +17,7 @@ from .._fit.batching import log_likelihoods
 from .._fit.chunking import Chunk, covariates_of
 from .._fit.methods.estimate import Estimate, Fits, Outcome
 from .._fit.specification import Specification
+from .._fit.tables import counts_to_tabulate
 from .._models import engine_for, engine_of
 from .._models.base.covariates import with_means_in_gaps
 from .._models.base.engine import Engine
@@ -168,8 +169,9 @@ class FitRecord:
 
     @cached_property
     def layout(self) -> Layout:
-        """The layout of the fitted model, in which any table of probabilities is long enough for the counts."""
-        return Layout.of(with_tables_for(self.spec.model, np.fmax.reduce(self.counts, initial=0)))
+        """The layout of the fitted model, in which any table of probabilities holds the counts and the tail."""
+        (largest,) = counts_to_tabulate(self.spec, self.panel, self.estimate.theta[None])
+        return Layout.of(with_tables_for(self.spec.model, largest))
 
     @property
     def engine(self) -> Engine:

@@ -1,6 +1,7 @@
 """Summaries of the forecast distribution of every series in a panel."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._core.compile.threads import in_parallel
 from ..._data.panel import Panel
 from ..._fit.chunking import Chunk, by_layout, chunks, covariates_of
 from ..._fit.methods.estimate import Outcome
+from ..._fit.tables import counts_to_tabulate
 from ..._models.base.history import past_size
 from ..._models.laws.pmfs import Pmfs
 from ..record import BatchRecord
@@ -116,7 +118,8 @@ def _forecasts(
     singles = members[~together & ~is_zero].tolist()
     members = members[together]
     past = past[together]
-    for layout, places in by_layout(spec, len(members), panel.select(members).largest):
+    largest = partial(counts_to_tabulate, spec, panel.select(members), estimate.theta[members])
+    for layout, places in by_layout(spec, len(members), largest):
         group = members[places]
         covariates = covariates_of(spec.model, panel.select(group), exog[group], ahead=True)
         origins = Origins(estimate.theta[group], past[places], covariates)
