@@ -13,9 +13,11 @@ from ._api.results.joint_result import JointResult
 from ._api.selection import select
 from ._api.study import study
 from ._data.read import read
-from ._family import parameter
+from ._family import Varying, parameter
+from ._fit.covariance import covariance
 from ._fit.traceable import ModelFit, fit_model
 from ._fit.training import train
+from ._fit.unconstrained import Unconstrained, unconstrain
 from ._models.base.covariates import Logistic, LogLinear
 from ._models.ginar.model import GINAR
 
@@ -32,7 +34,10 @@ __all__ = [
     "LogLinear",
     "Logistic",
     "ModelFit",
+    "Unconstrained",
+    "Varying",
     "auto",
+    "covariance",
     "fit",
     "fit_batch",
     "fit_joint",
@@ -48,4 +53,5 @@ __all__ = [
     "study",
     "thinning",
     "train",
+    "unconstrain",
 ]

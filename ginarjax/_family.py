@@ -86,6 +86,59 @@ def parameter(bounds: str, *, start: ArrayLike | list[float], shares: bool = Fal
     return eqx.field(converter=as_parameter, metadata={"bounds": Bounds.parse(bounds, shares), "start": start})
 
 
+class Varying(eqx.Module):
+    """A parameter with its own value at each time, such as a latent random walk. It stands where a number would.
+
+    Args:
+        values: one for each count, from t = 1 on. For a parameter with an entry for each lag, a row for each count.
+
+    Raises:
+        ValueError: if `values` has no axis for time.
+
+    Examples:
+        >>> arrivals = gj.innovations.Poisson(gj.Varying([1.0, 2.0, 4.0]))
+        >>> print(f"{gj.GINAR(gj.thinning.Binomial([0.5]), arrivals).log_likelihood([0, 0, 0]):.1f}")
+        -6.0
+    """
+
+    values: Float[Any, "time *entries"] = eqx.field(converter=as_parameter)
+
+    def __check_init__(self) -> None:
+        if not np.ndim(self.values) or not len(self.values):
+            raise ValueError(f"Varying needs a list or an array with a value for each time, not {self.values!r}")
+
+    def __call__(self, covariates: Float[Array, " columns"]) -> Float[Array, "*entries"]:
+        """Look up one time.
+
+        Args:
+            covariates: those of that time, and last the time itself.
+
+        Returns:
+            The value at that time; NaN past the last.
+        """
+        position = jnp.clip(jax.lax.stop_gradient(covariates[-1]) - 1, 0, len(self.values)).astype(np.int32)
+        return jnp.take(as_float(self.values), position, axis=0, fill_value=np.nan)
+
+
+def numbers_of(value: Any) -> Any:
+    """A parameter's numbers, at all times if it is `Varying`; None if it is a function of the covariates."""
+    if isinstance(value, Varying):
+        return value.values
+    return None if callable(value) else value
+
+
+def shape_at_one_time(value: Any) -> tuple[int, ...]:
+    """The shape of a parameter's value at any one time. It is () for a function of the covariates."""
+    return np.shape(numbers_of(value))[isinstance(value, Varying) :]
+
+
+def as_vector(value: Any) -> Any:
+    """A parameter of numbers, or a `Varying` one, whose value at each time is a vector."""
+    if isinstance(value, Varying):
+        return Varying(value.values.reshape(len(value.values), -1))
+    return value.reshape(-1)
+
+
 class Family(eqx.Module):
     """A distribution on the counts, known by its probability generating function (pgf)."""
 
@@ -183,10 +236,10 @@ def check_bounds(module: eqx.Module) -> None:
     """Raise a ValueError if a parameter is outside its range. Values that `jit` hides are not checked."""
     for name, bounds in bounds_of(module).items():
         value = getattr(module, name)
-        known = None if callable(value) else concrete(value)
+        known = concrete(numbers_of(value))
         if known is not None and not np.all(bounds.contains(known)):
             first = int(np.argmin(bounds.contains(known).ravel()))
-            place = f"{name}[{first}]" if known.ndim else name
+            place = f"{name}[{', '.join(map(str, np.unravel_index(first, known.shape)))}]" if known.ndim else name
             raise ValueError(f"{type(module).__name__}: {place} = {known.flat[first]:g} is outside {bounds}")
 
 

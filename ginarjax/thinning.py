@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from typing_extensions import override
 
@@ -19,7 +18,7 @@ from ._core.numerics.autodiff import reverse_differentiable
 from ._core.numerics.log_pmfs import log_binomial, log_geometric_sum, log_poisson
 from ._core.numerics.special import log1p, reciprocal
 from ._core.numerics.sums import log_sum
-from ._family import Family, default_of, elementary, log_concave, parameter, with_values
+from ._family import Family, default_of, elementary, log_concave, parameter, shape_at_one_time, with_values
 
 __all__ = [
     "AbstractThinning",
@@ -53,8 +52,8 @@ class AbstractThinning(Family):
     extra: ClassVar[int] = 0
 
     def __check_init__(self) -> None:
-        if not callable(self.alpha) and np.ndim(self.alpha) > 1:
-            raise ValueError(f"alpha holds one number for each lag, but its shape is {np.shape(self.alpha)}")
+        if len(shape := shape_at_one_time(self.alpha)) > 1:
+            raise ValueError(f"alpha holds one number for each lag, but its shape is {shape}")
 
     def log_pmf(self, k: Float[Array, " counts"], size: Float[Array, ""]) -> Float[Array, " counts"]:
         """The distribution of a sum of counting variables. By default the pgf is inverted.

@@ -25,6 +25,7 @@ from .._fit.methods.catalogue import METHODS
 from .._fit.specification import Specification
 from .._models.base.inspection import has_varying_parameters
 from .._models.base.process import Process
+from .._models.base.varying import refuse_varying
 
 #: The counts that are simulated and fitted at a time.
 _POINTS_AT_ONCE = 2**23
@@ -102,6 +103,7 @@ def study(
     columns, table = Covariates(exog).table(NeededRows(max(lengths)))
     if not np.isfinite(table).all():
         raise ValueError(f"exog is NaN or infinite at position {np.argwhere(~np.isfinite(table))[0, 0]}")
+    refuse_varying(model, "a study")
     if has_varying_parameters(model) != bool(table.size or model.season):
         raise ValueError("pass `exog` if, and only if, the model's parameters follow covariates")
     spec = Specification(model, columns, truth * np.nan, truth * np.nan, hold_back=model.order)

@@ -25,6 +25,7 @@ from .._models.base.inspection import has_varying_parameters, name_of_process
 from .._models.base.layout import Layout
 from .._models.base.process import Process
 from .._models.base.registry import registration_of
+from .._models.base.varying import refuse_varying
 from .._models.laws.escalation import DEFAULT_BUDGET, Inversion
 from ..innovations._base import default_for_counts, level_parameter
 from .methods.catalogue import METHODS
@@ -143,6 +144,7 @@ class FitOptions(NamedTuple):
         engine = engine_of(model)
         if panel.columns.has_bounds and engine.hidden is None:
             raise ValueError(NO_BOUNDS)
+        refuse_varying(model, "a fit")
         if self.hold_back is not None:
             check_whole("hold_back", self.hold_back, engine.conditioned_on, LONGEST_SERIES)
         if self.penalty is not None and not callable(self.penalty):
@@ -221,6 +223,7 @@ class FitOptions(NamedTuple):
 
     def _check_instance(self, process: Process, columns: Columns) -> None:
         """Refuse the options that an instance of a process has already settled."""
+        refuse_varying(process, "a fit")
         for name in ("order", "thinning", "innovation", "season", "harmonics", "inversion"):
             value = getattr(self, name)
             default = getattr(FitOptions(), name)

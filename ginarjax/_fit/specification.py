@@ -10,13 +10,12 @@ from jaxtyping import Bool, Float
 from .._core.checks import check_choice
 from .._data.covariates import Columns
 from .._models import engine_for, engine_of
-from .._models.base.covariates import Link, columns_of, seasonal_names
+from .._models.base.covariates import seasonal_names
 from .._models.base.engine import Engine
-from .._models.base.inspection import families_of
-from .._models.base.layout import Field, Layout
+from .._models.base.layout import Layout
+from .._models.base.names import parameter_names
 from .._models.base.process import Process
 from .._models.base.transitions import usable
-from ..innovations._base import level_parameter
 from .methods.estimate import Penalty
 
 
@@ -73,34 +72,8 @@ class Specification:
 
     @cached_property
     def names(self) -> list[str]:
-        """The parameters' names. One that two families have is prefixed by its part, as in `innovation.rho`."""
-        fields = self.layout.fields
-        ambiguous = {field.name for field in fields if sum(other.name == field.name for other in fields) > 1}
-        return [
-            f"{field.part}.{name}" if field.name in ambiguous else name
-            for field in fields
-            for name in self._names_in(field)
-        ]
-
-    def _names_in(self, field: Field) -> list[str]:
-        by_lag = [f"{field.name}.L{lag}" for lag in self.model.lags]
-        if isinstance(field.value, Link):
-            if field.name == "alpha":
-                prefixes = [f"{name}." for name in by_lag]
-            elif field.name == level_parameter(families_of(self.model).get(field.part)):
-                prefixes = [""]
-            else:
-                prefixes = [f"{field.name}."]
-            covariates = [self.covariate_names[column] for column in columns_of(field.value, len(self.covariate_names))]
-            constants = [f"{prefix}const" for prefix in prefixes]
-            return constants + [prefix + covariate for prefix in prefixes for covariate in covariates]
-        if labels := engine_of(self.model).parameter_labels(field.name):
-            return labels
-        if not callable(field.value) and np.ndim(field.value) == 0:
-            return [field.name]
-        if field.part != "innovation" and field.size == len(by_lag):
-            return by_lag
-        return [f"{field.name}.{i + 1}" for i in range(field.size)]
+        """The parameters' names."""
+        return parameter_names(self.layout, self.covariate_names)
 
     @property
     def free_parameters(self) -> int:

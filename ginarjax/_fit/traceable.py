@@ -21,6 +21,7 @@ from .._models.base.process import Process
 from .._models.base.series import rows_of, series_of
 from .._models.base.transitions import Transitions
 from .._models.base.user_code import jit_following_code
+from .._models.base.varying import refuse_varying
 from .methods.estimate import COVARIANCES, STATUS_OF, Estimator, Outcome, Penalty, Sample
 from .methods.likelihoods import cml_from
 
@@ -77,6 +78,7 @@ def fit_model(
         ValueError: if the shapes do not match.
     """
     check_choice("cov_type", cov_type, COVARIANCES)
+    refuse_varying(model, "fit_model")
     y, exog, weights = in_time_order(y, exog, weights)
     rows = rows_of(model, *series_of(model, y, exog))
     if weights is not None:

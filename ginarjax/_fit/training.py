@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import check_whole, plain_numbers
 from .._core.limits import MOST_UPDATES
-from .._core.numerics.arrays import as_float, concrete
+from .._core.numerics.arrays import as_float, concrete, take
 from .._core.numerics.drivers import lax_scan
 from .._core.numerics.structure import flatten
 from .._core.numerics.tracing import with_standard_settings
@@ -53,7 +53,8 @@ def train(
         optimizer: any Optax optimizer. After each update the parameters are moved back into their bounds.
         steps: how many updates.
         penalty: subtracted from the whole panel's log-likelihood. The loss is minus that, per transition.
-        batch_size: how many transitions to draw at random for each step; by default all are used.
+        batch_size: how many transitions to draw at random for each step; by default all are used. For a process with a
+            state, which is INGARCH or one with hidden counts, it is how many whole series.
         key: the PRNG key for those draws.
 
     Returns:
@@ -69,12 +70,8 @@ def train(
         raise ValueError(f"exog needs a table for each of the {len(series)} series, but it has {len(tables)}")
     if batch_size is not None:
         check_whole("batch_size", batch_size, 1, MOST_UPDATES)
-        if engine_of(model).is_sequential:
-            raise ValueError(
-                "this process carries a state through time, so it cannot be fitted by batches of transitions"
-            )
         if key is None:
-            raise ValueError("batch_size draws transitions at random: pass a `key`")
+            raise ValueError("batch_size draws at random: pass a `key`")
     checked = [series_of(model, y, table) for y, table in zip(series, tables, strict=True)]
     layout = Layout.of(with_tables_for_counts(model, jnp.concatenate([y for y, _ in checked])))
     data = _side_by_side(model, checked) if engine_of(model).is_sequential else _end_to_end(model, checked)
@@ -121,12 +118,22 @@ def _side_by_side(model: Process, series: list[tuple[Array, Array]]) -> Transiti
 def _log_likelihood(
     model: Process, data: Windows | Transitions, drawn: Int[Array, " batch"] | None
 ) -> Float[Array, ""]:
-    """The log-likelihood of all the series, or of the transitions at the positions `drawn`."""
+    """The log-likelihood of all the series, or of the transitions or the whole series at the positions `drawn`."""
     if isinstance(data, Transitions):
-        return jax.vmap(partial(terms_of, model))(data).sum()
+        return jax.vmap(partial(terms_of, model))(data if drawn is None else take(data, drawn)).sum()
     if drawn is None:
         return likelihood.log_likelihood(model, engine_of(model).escalation, data)
     return terms_of(model, data.rows(model.lags, drawn)).sum()
+
+
+def _minibatch(
+    key: PRNGKeyArray, data: Windows | Transitions, size: int
+) -> tuple[Int[Array, " size"], Float[Array, ""]]:
+    """The positions of random transitions, or of whole series, and how many transitions those hold on average."""
+    units = len(data.weight)
+    if isinstance(data, Windows):
+        return jax.random.choice(key, units, (size,), p=data.weight / data.weight.sum()), as_float(size)
+    return jax.random.choice(key, units, (size,), replace=size > units), data.weight.sum() * size / units
 
 
 @jit_following_code
@@ -154,9 +161,9 @@ def _descend(
     def step(state: tuple[Array, PyTree], number: Array) -> tuple[tuple[Array, PyTree], Array]:
         theta, optimizer_state = state
         drawn = None
+        expected = transitions
         if batch_size is not None and key is not None:
-            step_key = jax.random.fold_in(key, number)
-            drawn = jax.random.choice(step_key, len(data.weight), (batch_size,), p=data.weight / transitions)
+            drawn, expected = _minibatch(jax.random.fold_in(key, number), data, batch_size)
 
         def loss(tree: PyTree) -> Array:
             # A line search may look outside the bounds. It gets the value and the gradient just inside.
@@ -164,7 +171,7 @@ def _descend(
             projected = jax.lax.stop_gradient(constraints.project(point, near=theta))
             model = layout.model(projected + (point - jax.lax.stop_gradient(point)))
             penalty_term = 0 if penalty is None else penalty(model) / transitions
-            return penalty_term - _log_likelihood(model, data, drawn) / (batch_size or transitions)
+            return penalty_term - _log_likelihood(model, data, drawn) / expected
 
         value, gradient = jax.value_and_grad(loss)(as_tree(theta))
         gradient = as_tree(jnp.where(constraints.held(theta, flatten(gradient)), 0, flatten(gradient)))

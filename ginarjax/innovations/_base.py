@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.inversion.integral import log_pmf_table
 from .._core.numerics import sampling
-from .._family import Family, declared_bounds
+from .._family import Family, declared_bounds, shape_at_one_time
 from ..thinning import AbstractThinning
 
 
@@ -25,10 +25,12 @@ class AbstractInnovation(Family):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if np.ndim(field.metadata.get("start", [])) == 0 and not callable(value) and np.ndim(value):
+            if np.ndim(field.metadata.get("start", [])) == 0 and (
+                shape := shape_at_one_time(getattr(self, field.name))
+            ):
                 raise ValueError(
-                    f"{type(self).__name__}: {field.name} must be one number, but its shape is {value.shape}"
+                    f"{type(self).__name__}: {field.name} must be one number, but its shape is {shape}; use gj.Varying "
+                    "for one at each time, or make the model under jax.vmap for one in each series"
                 )
 
     def log_pmf(self, k: Float[Array, " counts"]) -> Float[Array, " counts"]:

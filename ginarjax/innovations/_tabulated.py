@@ -19,7 +19,7 @@ from .._core.limits import MOST_TERMS
 from .._core.numerics.arrays import as_float, bucket, concrete
 from .._core.numerics.log_pmfs import log_rising
 from .._core.numerics.special import log1p_ratio
-from .._family import as_parameter, make_default, parameter, with_values
+from .._family import as_parameter, make_default, numbers_of, parameter, with_values
 from ._base import (
     AbstractInnovation,
     default_for_counts,
@@ -64,7 +64,7 @@ class AbstractTabulated(AbstractInnovation):
     def __post_init__(self) -> None:
         check_whole("terms", self.terms, 0, MOST_TERMS)
         mean = getattr(self, "mean", None)
-        known = None if mean is None or callable(mean) else concrete(as_parameter(mean))
+        known = None if mean is None else concrete(numbers_of(as_parameter(mean)))
         typical = 0 if known is None else int(np.nan_to_num(known, posinf=0).max())
         self.terms = self.terms or bucket(48 * typical, 512)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -22,13 +23,15 @@ from .layout import Layout
 from .registry import engine_of
 from .transitions import Transitions
 from .user_code import jit_following_code
+from .varying import law_at
 
 if TYPE_CHECKING:
     from .process import Process
 
 
 #: Stepwise, states with less probability than this are not followed.
-_NEGLIGIBLE = 1e-15  #: In NumPy, a transition matrix is worked out about so many probabilities at a time.
+_NEGLIGIBLE = 1e-15
+#: In NumPy, a transition matrix is worked out about so many probabilities at a time.
 _PROBABILITIES_AT_ONCE = 2**21
 #: The least entry of a transition matrix whose absolute error leaves it nine digits.
 _SMALLEST_ENTRY = 1e-6
@@ -44,7 +47,7 @@ def lowest_count_of(model: "Process", support: int) -> int:
 
 def pmf_after(model: "Process", support: int, lagged: Array, covariates: Array) -> Float[Array, " support"]:
     """The pmf of the next count on a table's columns; NaN if the parameters are out of bounds."""
-    law = model.law(lagged, covariates)
+    law = law_at(model, lagged, covariates)
     return pmf_of(law, lowest_count_of(model, support), support) * jnp.where(law.in_bounds(), 1, np.nan)
 
 
@@ -192,11 +195,13 @@ def attempt_by_matrix(layout: Layout, theta: Float[Array, " k"], rows: Transitio
     return Attempted(totals, pending, 0 * pending.sum())
 
 
-def table_of_paths(model: "Process", paths: Float[Array, "paths steps"], support: int) -> ForecastTable:
-    """The frequencies of the counts at each step of simulated paths."""
+def table_of_paths(
+    model: "Process", paths: Float[Array, "paths steps"], weights: Float[Array, "paths steps"], support: int
+) -> ForecastTable:
+    """The weighted frequencies of the counts at each step of simulated paths."""
     columns = paths - lowest_count_of(model, support)
     inside = (columns >= 0) & (columns < support)
-    tally = jax.vmap(lambda step: jnp.bincount(step, length=support), 1)(jnp.where(inside, columns, 0).astype(int))
+    tally = jax.vmap(partial(jnp.bincount, length=support), 1)(jnp.where(inside, columns, 0).astype(int), weights)
     return ForecastTable(tally / len(paths), paths.mean(axis=0), inside.all(axis=0))
 
 

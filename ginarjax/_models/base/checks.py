@@ -1,5 +1,6 @@
 """Checks that the processes share, of their constructors' arguments and of the counts that they allow."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,11 +9,12 @@ from jaxtyping import Float
 
 from ..._core.checks import as_lags
 from ..._core.labels import by_lag
-from ..._family import as_parameter, is_two_sided, modules_of, name_of
+from ..._core.numerics.arrays import concrete
+from ..._family import as_parameter, as_vector, is_two_sided, modules_of, name_of, numbers_of, shape_at_one_time
 from ...innovations import AbstractInnovation, GeometricMarginal
 from ...innovations._marginal import DERIVED_FOR
 from .covariates import check_season
-from .inspection import has_varying_parameters
+from .inspection import reads_covariates
 from .process import Process
 
 
@@ -58,16 +60,23 @@ def as_values_by_lag(name: str, values: Any, lags: Iterable[int] | None) -> tupl
         values = [lagged[lag] for lag in lags]
     if not callable(values):
         values = as_parameter(values)
-    if callable(values) or np.ndim(values) > 1:
+    if numbers_of(values) is None or len(shape_at_one_time(values)) > 1:
         raise ValueError(f"{name} must hold one number for each lag")
-    chosen = as_lags(values.size if lags is None else lags, "lags")
-    if len(chosen) != values.size:
-        raise ValueError(f"{name} has {values.size} values for {len(chosen)} lags")
-    return values.reshape(-1), chosen
+    size = math.prod(shape_at_one_time(values))
+    chosen = as_lags(size if lags is None else lags, "lags")
+    if len(chosen) != size:
+        raise ValueError(f"{name} has {size} values for {len(chosen)} lags")
+    return as_vector(values), chosen
+
+
+def largest_sum(shares: Any) -> float:
+    """The sum of a vector of parameters, or the largest at any time if it is `Varying`; 0 if it is not known."""
+    known = concrete(numbers_of(shares))
+    return 0.0 if known is None else float(np.max(known.sum(-1)))
 
 
 def check_seasonality(model: Process) -> None:
     """Refuse a season that is invalid, or that no parameter follows."""
     check_season(model.season, model.harmonics)
-    if model.season is not None and not has_varying_parameters(model):
+    if model.season is not None and not reads_covariates(model):
         raise ValueError("season needs a parameter that follows it, such as mean=gj.LogLinear(0.0, [0.5, 0.5])")

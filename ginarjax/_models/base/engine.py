@@ -1,6 +1,6 @@
 """`Engine`: the internal interface of a process, for fitting, forecasting and diagnostics."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from ..._core.compile.pieces import map_problems
 from ..._core.numerics.arrays import take
 from ..._core.numerics.autodiff import value_and_jacobians
 from ..._core.numerics.drivers import EitherArray, is_stepwise, map_over_axes, namespace, to_end, to_front
+from ..._family import Bounds
 from ..laws.escalation import Escalation, Inversion
 from ..laws.law import Quantity, components_of, log_probability
 from . import chain
@@ -30,12 +31,13 @@ from .forecast_table import ForecastTable, FourierGrid, Skip
 from .history import History, past_columns
 from .inspection import families_of
 from .layout import Layout
-from .likelihood import terms_of
+from .likelihood import log_probabilities, terms_of
 from .moments import largest_root
 from .process import Process
 from .registry import engine_of
 from .start import guessed_start
 from .transitions import Transitions
+from .varying import at_time
 
 #: The rows in one call of a compiled piece.
 _TILE = 128
@@ -148,6 +150,13 @@ class Engine:
     def upper_bounds(self, fixed: Float[EitherArray, "*batch k"]) -> Float[EitherArray, "*batch k"] | None:
         """Open upper bounds that follow from the `fixed` values, which are NaN where free; None if there are none."""
         return None
+
+    def dependent_bounds(self, held: Collection[str]) -> dict[str, Bounds]:
+        """The bounds, by field, that follow from the other fields of `model`; those named in `held` cannot move.
+
+        The ends may be traced. Where the entries are `shares`, the upper end bounds their sum.
+        """
+        return {}
 
     def reparameterisation(self) -> Reparameterisation | None:
         """A form of the process whose bounds are a box, for the search; None if no bound depends on a parameter."""
@@ -510,6 +519,26 @@ class Engine:
         law = self.model.law(past[past_columns(self.model)], covariates)
         count = jnp.where(law.in_bounds(), law.sample(key), jnp.nan).astype(past.dtype)
         return self.next_past(past, count, law), count
+
+    def path_log_probabilities(
+        self,
+        keys: PRNGKeyArray,
+        paths: Float[Array, "paths steps"],
+        past: Float[Array, " past"],
+        covariates: Float[Array, "steps columns"],
+    ) -> Float[Array, "paths steps"]:
+        """The log-probability of all that `simulate_step` drew at each step of the paths that these keys gave."""
+
+        def step(past: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            count, row = inputs
+            lagged = past[past_columns(self.model)]
+            now, row = at_time(self.model, row)
+            return engine_of(now).next_past(past, count, now.law(lagged, row)), lagged
+
+        lagged = jax.vmap(lambda path: jax.lax.scan(step, past, (path, covariates))[1])(paths)
+        repeated = jnp.tile(covariates, (len(paths), 1))
+        rows = Transitions(paths.ravel(), lagged.reshape(paths.size, lagged.shape[-1]), repeated, jnp.ones(paths.size))
+        return log_probabilities(self.model, self.escalation, "pmf", rows).reshape(paths.shape)
 
     def draw(
         self, theta: Float[np.ndarray, "series k"], rows: Transitions, rng: np.random.Generator

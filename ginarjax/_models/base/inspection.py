@@ -10,6 +10,7 @@ from ..._core.numerics.arrays import concrete
 from ..._family import Family, follows_covariates, modules_of, with_values
 from ...innovations._base import exact_below, with_table_up_to
 from .registry import engine_of
+from .varying import at_first_time, varying_in
 
 if TYPE_CHECKING:
     from .process import Process
@@ -27,7 +28,13 @@ def families_of(model: "Process") -> dict[str, Family]:
 
 
 def has_varying_parameters(model: "Process") -> bool:
-    """Whether any parameter follows covariates."""
+    """Whether any parameter follows covariates or is `Varying`."""
+    return bool(varying_in(model)) or reads_covariates(model)
+
+
+def reads_covariates(model: "Process") -> bool:
+    """Whether any parameter follows the seasonal terms or `exog`."""
+    model = at_first_time(model)
     modules = (module for part in (model, *families_of(model).values()) for module in modules_of(part).values())
     return any(map(follows_covariates, modules)) or engine_of(model).coupled_columns > 0
 
@@ -35,7 +42,7 @@ def has_varying_parameters(model: "Process") -> bool:
 def require_constant(model: "Process") -> None:
     """Refuse a model whose parameters change with time."""
     if has_varying_parameters(model):
-        raise ValueError("a model whose parameters follow covariates or a season has no stationary moments")
+        raise ValueError("a model whose parameters follow covariates, a season or the time has no stationary moments")
 
 
 def radius_advice(model: "Process") -> str:

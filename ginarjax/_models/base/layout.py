@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..._core.numerics.drivers import EitherArray
 from ..._core.numerics.structure import Structure
 from ..._core.optimize.constraints import Constraints
-from ..._family import Bounds, Family, bounds_of, count_numbers
+from ..._family import Bounds, Family, Varying, bounds_of, count_numbers, numbers_of
 from .covariates import Link
 from .lag_weights import LagWeights
 from .registry import engine_of
@@ -38,6 +38,11 @@ class Field(NamedTuple):
     def size(self) -> int:
         return self.place.stop - self.place.start
 
+    def places_by_time(self) -> Int[np.ndarray, "time entries"]:
+        """Its places in the vector, in a row for each time if it is `Varying`, and otherwise in one row."""
+        times = len(self.value.values) if isinstance(self.value, Varying) else 1
+        return np.arange(self.place.start, self.place.stop).reshape(times, -1)
+
 
 def _fields(module: eqx.Module, part: str, start: int) -> list[Field]:
     """The parameters of a module in the order of its leaves, with places from `start` on."""
@@ -51,9 +56,12 @@ def _fields(module: eqx.Module, part: str, start: int) -> list[Field]:
         elif isinstance(value, LagWeights):
             total, *shape = _fields(value, part, start)
             # The alphas' sum takes their bounds.
-            fields += [total if callable(total.value) else total._replace(bounds=declared[field.name]), *shape]
+            fields += [
+                total if numbers_of(total.value) is None else total._replace(bounds=declared[field.name]),
+                *shape,
+            ]
         elif size:
-            bounds = Bounds() if callable(value) else declared.get(field.name, Bounds())
+            bounds = Bounds() if numbers_of(value) is None else declared.get(field.name, Bounds())
             name = field.metadata.get("name", field.name)
             whole = field.metadata.get("whole", False)
             fields.append(Field(part, name, value, bounds, slice(start, start + size), whole))
@@ -112,7 +120,9 @@ class Layout(Structure):
     @cached_property
     def _constraints(self) -> Constraints:
         lower, upper, open_lower, open_upper, _ = (np.array(column) for column in zip(*self.bounds(), strict=True))
-        groups = np.array([self._mask([field]) for field in self.fields if field.bounds.shares], float)
+        # Shares that are `Varying` make a group at each time.
+        members = (places for field in self.fields if field.bounds.shares for places in field.places_by_time())
+        groups = np.array([np.isin(np.arange(self.size), places) for places in members], float)
         open_ends = (open_lower & np.isfinite(lower), open_upper & np.isfinite(upper))
         return Constraints(1.0 * lower, 1.0 * upper, *open_ends, groups.reshape(-1, self.size))
 

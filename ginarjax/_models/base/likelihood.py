@@ -1,6 +1,7 @@
 """The probabilities of a Markov process's transitions as differentiable JAX functions, row by row and in total."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from ..laws.thinned_sum import ThinnedSum
 from .registry import engine_of
 from .transitions import Transitions, Windows
 from .user_code import jit_following_code
+from .varying import law_at
 
 if TYPE_CHECKING:
     from .process import Process
@@ -38,7 +40,7 @@ def log_probabilities(
     if not len(rows.x):
         return jnp.zeros((0,) if quantity == "pmf" else (0, 2), rows.x.dtype)
     most = rows_in_a_tile(rows.lagged.shape[1], 1)
-    return map_blocks(lambda tile: _of_tile(model.law, escalation, quantity, tile), rows, block=most)
+    return map_blocks(lambda tile: _of_tile(partial(law_at, model), escalation, quantity, tile), rows, block=most)
 
 
 @with_standard_settings
@@ -47,7 +49,7 @@ def log_likelihood(model: "Process", escalation: Escalation, windows: Windows) -
     """The weighted sum of the log-probabilities of the transitions."""
     # The traced law holds as its own arrays all that it reads, even what a user's function closes over.
     first = take(windows.rows(model.lags, jnp.arange(1)), 0)
-    law_of = eqx.filter_closure_convert(lambda *row: model.law(*row), first.lagged, first.covariates)
+    law_of = eqx.filter_closure_convert(lambda *row: law_at(model, *row), first.lagged, first.covariates)
     dynamic, static = eqx.partition((law_of, windows), eqx.is_array)
     static = jax.tree.map(_without_constants, static)
     arrays, structure = jax.tree.flatten(dynamic)

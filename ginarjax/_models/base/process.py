@@ -19,11 +19,12 @@ from . import chain, likelihood, simulation
 from .engine_types import StationaryMoments
 from .forecast_table import ForecastTable, pmf_on_enough_counts
 from .history import past_columns
-from .inspection import has_varying_parameters, require_constant, with_tables_for_counts
+from .inspection import reads_covariates, require_constant, with_tables_for_counts
 from .registry import engine_of
 from .series import checked_past, checked_time, covariates_at, rows_of, series_of, windows_of
 from .transitions import Transitions
 from .user_code import jit_following_code
+from .varying import at_time
 
 
 class Process(eqx.Module):
@@ -81,7 +82,7 @@ class Process(eqx.Module):
             x: the counts. It broadcasts with the others.
             past: the last `order` counts, on the last axis; `past[..., 0]` is X(t - 1).
             exog: the covariates at t, on the last axis, if the parameters follow some.
-            time: t, for a seasonal model; 1 at the first count.
+            time: t, for a seasonal or `Varying` model; 1 at the first count.
 
         Returns:
             The log-probabilities. One that fails its error check is NaN.
@@ -101,7 +102,7 @@ class Process(eqx.Module):
             x: the counts. It broadcasts with the others.
             past: the last `order` counts, on the last axis; `past[..., 0]` is X(t - 1).
             exog: the covariates at t, on the last axis, if the parameters follow some.
-            time: t, for a seasonal model; 1 at the first count.
+            time: t, for a seasonal or `Varying` model; 1 at the first count.
 
         Returns:
             The probabilities. One that fails its error check is NaN.
@@ -132,6 +133,24 @@ class Process(eqx.Module):
             with_tables_for_counts(self, y), engine_of(self).escalation, windows_of(self, y, covariates)
         )
 
+    @with_standard_settings
+    def log_likelihood_terms(self, y: Float[ArrayLike, " n"], exog: ArrayLike | None = None) -> Float[Array, " n"]:
+        """Each count's term of `log_likelihood`, for weights, masks and cross-validation.
+
+        Args:
+            y: as for `log_likelihood`.
+            exog: the same.
+
+        Returns:
+            The log-probability of each count given its past; 0 where none is scored, as for the first `order` counts.
+
+        Raises:
+            ValueError: as for `log_likelihood`.
+        """
+        y, covariates = series_of(self, y, exog)
+        terms = likelihood.terms_of(with_tables_for_counts(self, y), rows_of(self, y, covariates))
+        return jnp.pad(terms, (len(y) - len(terms), 0))
+
     @plain_numbers
     @with_standard_settings
     def simulate(
@@ -143,14 +162,14 @@ class Process(eqx.Module):
         past: ArrayLike | None = None,
         time: ArrayLike = 1,
     ) -> Int[Array, " n"]:
-        """Draw a path.
+        """Draw a path. Whole numbers have no gradient, so to train through simulation use `forecast` with a `key`.
 
         Args:
             key: a JAX random key.
             n: how many counts.
             exog: a row of covariates for each, if the parameters follow some.
             past: the counts to continue, the latest first. By default a burn-in comes first.
-            time: t at the first count, for a seasonal model.
+            time: t at the first count, for a seasonal or `Varying` model.
 
         Returns:
             The counts. Where `jit` hides parameters that are out of bounds they are -1, or if signed -2**31.
@@ -159,12 +178,13 @@ class Process(eqx.Module):
             ValueError: if `past` or `exog` has the wrong shape.
         """
         check_whole("n", n, 1, MOST_DRAWS)
-        time = as_float(time)
+        time = checked_time(self, time, n)
         covariates = covariates_at(self, time + jnp.arange(n), exog)
         burn_in_key, path_key = jax.random.split(key)
         if past is None:
-            past = simulation.burnt_in_past(self, burn_in_key, time, covariates[0])
-            if (known := concrete(past)) is not None and np.isnan(known).any() and not has_varying_parameters(self):
+            at_first, first_row = at_time(self, covariates[0])
+            past = simulation.burnt_in_past(at_first, burn_in_key, time, first_row)
+            if (known := concrete(past)) is not None and np.isnan(known).any() and not reads_covariates(self):
                 raise ValueError("the model is not stationary, so a path needs a `past` to start from")
         path = simulation.continue_path(self, path_key, checked_past(self, past), covariates)
         return jnp.where(jnp.isnan(path), -(2**31) if engine_of(self).is_signed else -1, path).astype(int)
@@ -185,11 +205,13 @@ class Process(eqx.Module):
     ) -> Float[Array, "steps counts"]:
         """The distribution of each of the next counts, which is exact unless a `key` is given.
 
+        An exact forecast has exact derivatives. A simulated one has unbiased ones, from its paths' log-probabilities.
+
         Args:
             past: the last `order` counts, the latest first.
             steps: how many, up to 1,000.
             exog: a row of covariates for each step, if the parameters follow some.
-            time: t at the first step, for a seasonal model.
+            time: t at the first step, for a seasonal or `Varying` model.
             total: give the distributions of the running sums instead.
             support: how many columns. By default enough for all but 1e-10 of the mass, and under `jit` or `vmap` 256.
             key: a JAX random key, to simulate with. A process that has no exact forecast needs one.
@@ -206,12 +228,14 @@ class Process(eqx.Module):
         past = checked_past(self, past)
         if past.ndim != 1:
             raise ValueError(f"past must be one list of counts, but its shape is {past.shape}; use vmap for many")
-        covariates = covariates_at(self, checked_time(self, time) + jnp.arange(steps), exog)
+        covariates = covariates_at(self, checked_time(self, time, steps) + jnp.arange(steps), exog)
         if key is not None:
             check_whole("paths", paths, 1, MOST_DRAWS // steps)
-            drawn = simulation.many_paths(self, jax.random.split(key, paths), past, covariates)
+            keys = jax.random.split(key, paths)
+            drawn = simulation.many_paths(self, keys, past, covariates)
+            weights = simulation.path_weights(with_tables_for_counts(self, drawn), keys, drawn, past, covariates)
             drawn = drawn.cumsum(axis=1) if total else drawn
-            return pmf_on_enough_counts(lambda size: chain.table_of_paths(self, drawn, size), steps, support)
+            return pmf_on_enough_counts(lambda size: chain.table_of_paths(self, drawn, weights, size), steps, support)
         most = engine_of(self).largest_support(steps, total)
         if not most:
             raise ValueError(f"this process has no exact forecast of {steps} steps; pass a `key` to simulate one")

@@ -11,19 +11,24 @@ from ..._core.labels import by_date, in_time_order
 from ..._core.numerics.arrays import as_float, concrete
 from .covariates import seasonal_terms
 from .history import depth_of_state, past_size
-from .inspection import has_varying_parameters
+from .inspection import reads_covariates
 from .registry import engine_of
 from .transitions import Transitions, Windows, usable
+from .varying import check_length, check_times, varying_in, with_time
 
 if TYPE_CHECKING:
     from .process import Process
 
 
-def checked_time(model: "Process", time: ArrayLike | None) -> Float[Array, "*batch"]:
-    """A user's `time` as floats. Only a model without a season may do without it."""
+def checked_time(model: "Process", time: ArrayLike | None, steps: int = 1) -> Float[Array, "*batch"]:
+    """A user's `time`, at the first of so many steps, as floats. Only a model that ignores it may do without it."""
+    if time is None and varying_in(model):
+        raise ValueError("this model has a Varying parameter: pass `time`, which is 1 at that parameter's first value")
     if time is None and model.season is not None:
         raise ValueError("this model is seasonal: pass `time`, which is 1 at the first count")
-    return as_float(0 if time is None else time)
+    time = 0 if time is None else time
+    check_times(model, time, steps)
+    return as_float(time)
 
 
 def checked_past(model: "Process", past: ArrayLike) -> Float[Array, "*batch order"]:
@@ -40,13 +45,16 @@ def checked_past(model: "Process", past: ArrayLike) -> Float[Array, "*batch orde
 def covariates_at(
     model: "Process", time: Float[Array, "*rows"], exog: ArrayLike | None, missing: Bool[Array, "*rows"] | None = None
 ) -> Float[Array, "*rows columns"]:
-    """The seasonal terms and `exog`, side by side. Where the count is `missing` a covariate may be too, and is 0."""
+    """The seasonal terms, `exog`, and for a `Varying` parameter the time, side by side.
+
+    Where the count is `missing` a covariate may be too, and is 0.
+    """
     seasonal = seasonal_terms(time, model.season, model.harmonics)
     if exog is None:
-        if has_varying_parameters(model) and model.season is None:
+        if reads_covariates(model) and model.season is None:
             raise ValueError("this model's parameters follow covariates: pass `exog`")
-        return seasonal
-    if not has_varying_parameters(model):
+        return with_time(model, seasonal, time)
+    if not reads_covariates(model):
         raise ValueError("`exog` was given, but no parameter of this model follows covariates")
     exog = as_float(by_date(exog))
     is_column = exog.shape == time.shape
@@ -58,7 +66,7 @@ def covariates_at(
     if known is not None and not np.isfinite(known).all():
         place = ", ".join(map(str, np.argwhere(~np.isfinite(known))[0]))
         raise ValueError(f"exog is NaN or infinite at position {place}")
-    return jnp.concatenate([seasonal, exog[..., None] if is_column else exog], axis=-1)
+    return with_time(model, jnp.concatenate([seasonal, exog[..., None] if is_column else exog], axis=-1), time)
 
 
 def series_of(model: "Process", y: ArrayLike, exog: ArrayLike | None) -> tuple[Array, Float[Array, "time columns"]]:
@@ -68,6 +76,7 @@ def series_of(model: "Process", y: ArrayLike, exog: ArrayLike | None) -> tuple[A
     first = engine_of(model).conditioned_on
     if y.ndim != 1 or len(y) <= first:
         raise ValueError(f"y must be one series of more than {first} counts; its shape is {y.shape}")
+    check_length(model, len(y))
     check_counts("y", concrete(y), engine_of(model).is_signed)
     return y, covariates_at(model, jnp.arange(1.0, len(y) + 1), exog, jnp.isnan(y))
 

@@ -13,6 +13,7 @@ from .covariates import seasonal_terms
 from .history import past_size, steps_to_forget
 from .registry import engine_of
 from .user_code import jit_following_code
+from .varying import at_time
 
 if TYPE_CHECKING:
     from .process import Process
@@ -31,14 +32,42 @@ def continue_path(
     """The counts that follow a past, one for each row of covariates."""
 
     def step(past: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        return engine_of(model).simulate_step(inputs[0], past, inputs[1])
+        now, row = at_time(model, inputs[1])
+        return engine_of(now).simulate_step(inputs[0], past, row)
 
     return jax.lax.scan(step, past, (jax.random.split(key, len(covariates)), covariates))[1]
 
 
 def many_paths(model: "Process", keys: PRNGKeyArray, past: Array, covariates: Array) -> Float[Array, "paths n"]:
     """A path from the same past for each key."""
-    return jax.vmap(lambda key: continue_path(model, key, past, covariates))(keys)
+    return jax.lax.stop_gradient(jax.vmap(lambda key: continue_path(model, key, past, covariates))(keys))
+
+
+@jax.custom_jvp
+def _likelihood_ratio(log_probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A probability over its own present value: 1, with derivatives. A program that takes none computes nothing."""
+    return jnp.ones_like(log_probability)
+
+
+@_likelihood_ratio.defjvp
+def _likelihood_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    ratio = _likelihood_ratio(*primals)
+    return ratio, ratio * tangents[0]
+
+
+@with_standard_settings
+@jit_following_code
+def path_weights(
+    model: "Process", keys: PRNGKeyArray, paths: Float[Array, "paths n"], past: Array, covariates: Array
+) -> Float[Array, "paths n"]:
+    """Weights of 1 whose derivatives make those of any weighted average over the paths unbiased.
+
+    Each is the likelihood ratio of its path up to that step. The ratios' mean is known to be 1, so each is taken less
+    the mean of the others, which lowers the variance.
+    """
+    log_probabilities = engine_of(model).path_log_probabilities(keys, paths, past, covariates)
+    excess = _likelihood_ratio(log_probabilities.cumsum(axis=1)) - 1
+    return 1 + excess - (excess.sum(axis=0) - excess) / max(len(paths) - 1, 1)
 
 
 @with_standard_settings

@@ -24,6 +24,7 @@ from ...thinning import AbstractThinning
 from ..laws.family_code import KEY, SCALAR, as_key, digest_or_error, family_code, is_users, members_of, vector
 from ..laws.law import Law
 from .history import past_columns
+from .varying import at_first_time, varying_in
 
 if TYPE_CHECKING:
     from .process import Process
@@ -91,6 +92,8 @@ def _without_links(family: Family) -> Family:
 
 def _trace_model(model: "Process", columns: int) -> str:
     """`model_code` for a model that holds some code of the user's."""
+    if varying_in(model):
+        return _trace_model(at_first_time(model), columns - 1)
     families = [_without_links(family) for family in members_of(model, Family)]
     operators = members_of(families, AbstractThinning)
     structures = [Structure.of(family) for family in families]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,16 +16,17 @@ from ..._core.limits import MOST_NODES
 from ..._core.numerics.arrays import as_float, concrete, take
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._core.numerics.tracing import with_standard_settings
-from ..._family import Bounds, at, follows_covariates, modules_of, with_values
+from ..._family import Bounds, as_vector, at, follows_covariates, modules_of, numbers_of, with_values
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning
-from ..base.checks import beyond_support, check_innovation, check_seasonality
+from ..base.checks import as_values_by_lag, beyond_support, check_innovation, check_seasonality, largest_sum
 from ..base.forecast_table import ForecastTable, pmf_on_enough_counts, steps_to_stationarity
 from ..base.inspection import require_constant
 from ..base.lag_weights import LagWeights
 from ..base.moments import Autoregression
 from ..base.process import Process
 from ..base.user_code import jit_following_code
+from ..base.varying import law_at, varying_in
 from ..laws.escalation import DEFAULT_BUDGET, Inversion
 from ..laws.thinned_batch import ThinnedBatch
 from ..laws.thinned_sum import ThinnedSum, by_lag
@@ -145,9 +147,9 @@ def laws_of(
     model: GINAR, lagged: Float[Array, "steps lags"], covariates: Float[Array, "steps columns"]
 ) -> ThinnedBatch:
     """The law at each step. The steps share their thinning unless it follows the covariates."""
-    by_step = jax.vmap(model.law)(lagged, covariates)
+    by_step = jax.vmap(partial(law_at, model))(lagged, covariates)
     laws = ThinnedBatch.of(by_step.thinning, by_step.innovation, by_step.sizes)
-    if any(map(follows_covariates, modules_of(model.thinning).values())):
+    if varying_in(model.thinning) or any(map(follows_covariates, modules_of(model.thinning).values())):
         return laws
     return laws._replace(thinning=take(laws.thinning, slice(1)))
 
@@ -161,12 +163,12 @@ def _marginal(model: GINAR, support: int, steps: int) -> ForecastTable:
 
 def _with_alpha_checked(thinning: AbstractThinning) -> AbstractThinning:
     """The operator with alpha as a vector, whose sum must be below 1."""
-    if callable(thinning.alpha):
+    if numbers_of(thinning.alpha) is None:
         return thinning
-    alpha = concrete(thinning.alpha)
-    if alpha is not None and alpha.sum() >= 1:
-        raise ValueError(f"alpha sums to {alpha.sum():g}; a stationary process needs a sum below 1")
-    return with_values(thinning, alpha=thinning.alpha.reshape(-1))
+    alpha = as_vector(thinning.alpha)
+    if (total := largest_sum(alpha)) >= 1:
+        raise ValueError(f"alpha sums to {total:g}; a stationary process needs a sum below 1")
+    return with_values(thinning, alpha=alpha)
 
 
 def _lags_of(thinning: AbstractThinning, lags: Iterable[int] | None) -> tuple[int, ...]:
@@ -175,14 +177,11 @@ def _lags_of(thinning: AbstractThinning, lags: Iterable[int] | None) -> tuple[in
         if lags is not None and as_lags(lags, "lags") != thinning.alpha.lags:
             raise ValueError(f"the lag weights are for the lags {thinning.alpha.lags}, and not {lags}")
         return thinning.alpha.lags
-    if callable(thinning.alpha):
+    if numbers_of(thinning.alpha) is None:
         if lags is None:
             raise ValueError("pass `lags` when alpha is a function of covariates")
         return as_lags(lags, "lags")
-    chosen = as_lags(len(thinning.alpha) if lags is None else lags, "lags")
-    if len(chosen) != len(thinning.alpha):
-        raise ValueError(f"alpha has {len(thinning.alpha)} values for {len(chosen)} lags")
-    return chosen
+    return as_values_by_lag("alpha", thinning.alpha, lags)[1]
 
 
 class CoupledGINAR(GINAR):

@@ -19,9 +19,11 @@ from ...innovations import AbstractInnovation, Poisson
 from ...thinning import Binomial
 from ..base.assembly import Parts
 from ..base.checks import check_innovation, check_seasonality
+from ..base.engine import Engine
 from ..base.forecast_table import ForecastTable, FourierGrid, Skip, fourier_points, tabulate
 from ..base.layout import Layout
 from ..base.transitions import Transitions
+from ..base.varying import at_time, law_at, varying_in
 from ..ginar.engine import GinarEngine
 from ..ginar.model import GINAR
 from ..laws.pmfs import reported
@@ -327,11 +329,18 @@ class InarmaEngine(HiddenEngine):
     # Forecasts and simulation.
 
     def largest_support(self, steps: int, total: bool) -> float:
-        return math.inf
+        return 0 if self._pool_varies and steps > 1 else math.inf
+
+    @property
+    def _pool_varies(self) -> bool:
+        """Whether kappa or beta changes with time, so that forecasts beyond one step must be simulated."""
+        return bool(varying_in((self.model.kappa, self.model.beta)))
 
     def exact_forecast(self, past: Array, covariates: Array, support: int, total: bool, skip: Skip) -> ForecastTable:
         steps = len(covariates)
-        innovations = Stack.of(jax.vmap(lambda row: self.step_families(row)[1])(covariates), (steps,))
+        if self._pool_varies:
+            return Engine.exact_forecast(self, past, covariates, support, total, skip)
+        innovations = Stack.of(jax.vmap(lambda row: law_at(self.model, past, row).innovation)(covariates), (steps,))  # type: ignore[attr-defined]
         kappa = as_float(self.model.kappa)
         beta = as_float(self.model.beta)
         logs = _future_log_pgfs(kappa, beta, past[0], innovations, fourier_points(past, support), total, skip, steps)
@@ -348,13 +357,33 @@ class InarmaEngine(HiddenEngine):
         logs = _future_log_pgfs(theta[:, 0], theta[:, 1], past[:, 0], innovations, z, total, skip, covariates.shape[1])
         return tabulate(logs, grid.support)
 
-    def simulate_step(self, key: PRNGKeyArray, past: Array, covariates: Array) -> tuple[Array, Array]:
+    def _draws(self, key: PRNGKeyArray, pool: Array, covariates: Array) -> tuple[Array, Array, Array]:
+        """The units that stay in the pool at one step, the new ones, and those that join the pool."""
         staying, innovation, joining = self.step_families(covariates)
         keys = jax.random.split(key, 3)
-        stayed = staying.sample(keys[0], past[0])
-        count = past[0] - stayed + innovation.sample(keys[1])
-        count = jnp.where(in_bounds(self.model), count, jnp.nan).astype(past.dtype)
-        return (stayed + joining.sample(keys[2], count))[None].astype(past.dtype), count
+        stayed = staying.sample(keys[0], pool)
+        new = jnp.where(in_bounds(self.model), innovation.sample(keys[1]), jnp.nan).astype(pool.dtype)
+        return stayed.astype(pool.dtype), new, joining.sample(keys[2], pool - stayed + new).astype(pool.dtype)
+
+    def simulate_step(self, key: PRNGKeyArray, past: Array, covariates: Array) -> tuple[Array, Array]:
+        stayed, new, joined = self._draws(key, past[0], covariates)
+        return (stayed + joined)[None], past[0] - stayed + new
+
+    def path_log_probabilities(self, keys: PRNGKeyArray, paths: Array, past: Array, covariates: Array) -> Array:
+        """The counts do not show the pool, so its draws are made again from the same keys."""
+
+        def step(pools: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            now, row = at_time(self.model, inputs[1])
+            engine = type(self)(now)
+            draws = jax.vmap(engine._draws, (0, 0, None))(inputs[0], pools, row)  # noqa: SLF001
+            stayed, new, joined = jax.lax.stop_gradient(draws)
+            staying, innovation, joining = engine.step_families(row)
+            of_pool = jax.vmap(staying.log_pmf)(stayed[:, None], pools)
+            of_count = jax.vmap(joining.log_pmf)(joined[:, None], pools - stayed + new)
+            return stayed + joined, (of_pool + of_count)[:, 0] + innovation.log_pmf(new)
+
+        step_keys = jax.vmap(lambda key: jax.random.split(key, len(covariates)), out_axes=1)(keys)
+        return jax.lax.scan(step, jnp.full(len(paths), past[0]), (step_keys, covariates))[1].T
 
     def paths(
         self, theta: np.ndarray, past: np.ndarray, covariates: np.ndarray, rng: np.random.Generator

@@ -1,6 +1,7 @@
 """What holds for INGARCH whatever the distribution about its mean, computed in JAX."""
 
 import math
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._core.numerics.arrays import as_float
 from ..._core.numerics.drivers import EitherArray, namespace
-from ..._family import follows_covariates, modules_of
+from ..._family import Bounds, follows_covariates, modules_of
 from ..base.coupled import with_inputs
 from ..base.covariates import seasonal_names
 from ..base.engine import Engine
@@ -17,6 +18,7 @@ from ..base.forecast_table import ForecastTable, Skip, fourier_points, tabulate
 from ..base.lag_weights import describe_weights
 from ..base.moments import largest_root
 from ..base.transitions import Transitions, shifted
+from ..base.varying import at_time, varying_in
 from .linear_mean import LinearMean, StationaryArma
 from .model import (
     DISTRIBUTIONS,
@@ -75,12 +77,16 @@ class IngarchFamilyEngine(Engine):
 
     @property
     def _alpha_varies(self) -> bool:
-        return callable(self.model.alpha) and follows_covariates(self.model.alpha)
+        alpha = self.model.alpha
+        return callable(alpha) and (follows_covariates(alpha) or bool(varying_in(alpha)))
 
     @property
     def _has_pgf(self) -> bool:
         """Whether a count's log pgf is linear in its past, which gives exact forecasts at any horizon."""
-        return self.has_linear_mean and self.model.dispersion is None
+        model = self.model
+        return (
+            self.has_linear_mean and model.dispersion is None and not varying_in((model.beta, model.linear_dispersion))
+        )
 
     @property
     def _distribution(self) -> str:
@@ -94,6 +100,16 @@ class IngarchFamilyEngine(Engine):
                 f"presample={self.model.presample!r} does not say where the neighbours start; use 'sample' or 'zero'"
             )
         return with_inputs(CoupledINGARCH, self.model, inputs)
+
+    def dependent_bounds(self, held: Collection[str]) -> dict[str, Bounds]:
+        """A stationary start needs alpha and beta to sum to less than 1."""
+        model = self.model
+        if model.presample != "stationary" or callable(model.alpha) or callable(model.beta):
+            return {}
+        name, other = ("beta", model.alpha) if "alpha" in held else ("alpha", model.beta)
+        if self.has_linear_mean:
+            return {name: Bounds(0, 1 - other.sum(), open_lower=False, shares=True)}
+        return {name: Bounds(upper=1 - other.sum())} if getattr(model, name).size == 1 else {}
 
     def parameter_labels(self, field: str) -> list[str]:
         return [f"beta.L{lag}" for lag in self.model.feedback] if field == "beta" else []
@@ -146,8 +162,11 @@ class IngarchFamilyEngine(Engine):
         scored = rows.weight > 0
         _, predictors = filtered_means(self.model, rows)
         means = jnp.where(scored, inverse_link(self.model, predictors), 1)
-        log_probs = jax.vmap(lambda mean, x: law_about(self.model, mean).log_prob(x))(means, rows.x)
-        return jnp.where(scored, log_probs, 0)
+
+        def log_prob(mean: Array, x: Array, covariates: Array) -> Array:
+            return law_about(at_time(self.model, covariates)[0], mean).log_prob(x)
+
+        return jnp.where(scored, jax.vmap(log_prob)(means, rows.x, rows.covariates), 0)
 
     def impossible_transitions(self, x: np.ndarray, lagged: list[np.ndarray]) -> tuple[np.ndarray, str] | None:
         model = self.model

@@ -1,5 +1,6 @@
 """Counts about a mean that follows past counts and its own past."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,19 +13,31 @@ from typing_extensions import override
 
 from ... import innovations, thinning
 from ..._core.checks import as_lags, check_choice, plain_numbers
-from ..._core.numerics.arrays import as_float, concrete
+from ..._core.numerics.arrays import as_float
 from ..._core.numerics.drivers import lax_scan
 from ..._core.numerics.log_pmfs import log_negative_binomial, log_poisson
 from ..._core.numerics.tracing import with_standard_settings
-from ..._family import Bounds, as_parameter, at, bounds_of, declared_bounds, default_of, name_of, parameter, with_values
+from ..._family import (
+    Bounds,
+    as_parameter,
+    at,
+    bounds_of,
+    declared_bounds,
+    default_of,
+    name_of,
+    parameter,
+    shape_at_one_time,
+    with_values,
+)
 from ..base.assembly import Parts
-from ..base.checks import as_values_by_lag, check_seasonality
+from ..base.checks import as_values_by_lag, check_seasonality, largest_sum
 from ..base.covariates import LogLinear, seasonal_names
 from ..base.lag_weights import LagWeights
 from ..base.process import Process
 from ..base.series import rows_of, series_of
 from ..base.transitions import Transitions
 from ..base.user_code import jit_following_code
+from ..base.varying import at_time
 from ..laws.law import Law
 
 #: Whether each distribution has a `linear_dispersion`, and whether it has a `dispersion`.
@@ -134,7 +147,7 @@ class INGARCH(Process):
         if presample is None or isinstance(presample, str):
             check_choice("presample", presample, [name for name in PRESAMPLES if name != "estimated"])
         if isinstance(alpha, LagWeights | LogLinear):
-            implied = alpha.lags if isinstance(alpha, LagWeights) else np.size(alpha.const)
+            implied = alpha.lags if isinstance(alpha, LagWeights) else math.prod(shape_at_one_time(alpha.const))
             self.alpha = alpha
             self.lags = as_lags(implied if lags is None else lags, "lags")
         else:
@@ -149,8 +162,8 @@ class INGARCH(Process):
         self.season = season
         self.harmonics = harmonics
         self.missing = missing
-        if link == "identity" and (known := concrete(self.beta)) is not None and known.sum() >= 1:
-            raise ValueError(f"beta sums to {known.sum():g}, and the sum must be below 1")
+        if link == "identity" and (total := largest_sum(self.beta)) >= 1:
+            raise ValueError(f"beta sums to {total:g}, and the sum must be below 1")
         if mean is None and (link == "log" or self.presample == "stationary" or not self.lags):
             raise ValueError(
                 "without an endemic part the process needs lags, the identity link and no stationary start"
@@ -219,6 +232,7 @@ def intercept_and_alpha(
     model: INGARCH, covariates: Float[Array, " columns"]
 ) -> tuple[Float[Array, ""], Float[Array, " lags"]]:
     """At one time, what the mean has from the endemic part and other series, on the scale of the link; and alpha."""
+    model, covariates = at_time(model, covariates)
     now = at(model, covariates)
     is_log = model.link == "log"
     intercept = as_float(0.0)
@@ -260,10 +274,10 @@ def filtered_means(model: INGARCH, rows: Transitions) -> tuple[Float[Array, " de
     feedback = np.array(model.feedback, int)
     is_log = model.link == "log"
 
-    def start_at(is_first: Array, level: Array, intercept: Array, alpha: Array) -> Array:
+    def start_at(is_first: Array, level: Array, intercept: Array, persistence: Array) -> Array:
         """The mean before a series' first row. In the other rows it is not used, but must stay finite."""
         if model.presample == "stationary":
-            rest = jnp.where(is_first, 1 - alpha.sum() - model.beta.sum(), 1)
+            rest = jnp.where(is_first, 1 - persistence, 1)
             return intercept / jnp.where(rest > 0, rest, jnp.nan)
         if model.presample == "zero":
             return jnp.zeros_like(level)
@@ -278,7 +292,8 @@ def filtered_means(model: INGARCH, rows: Transitions) -> tuple[Float[Array, " de
         level = lagged[-1]
         is_first = ~jnp.isnan(level)
         intercept, alpha = intercept_and_alpha(model, covariates)
-        start = start_at(is_first, level, intercept, alpha)
+        beta = at_time(model, covariates)[0].beta
+        start = start_at(is_first, level, intercept, alpha.sum() + beta.sum())
         recent = jnp.where(is_first, start, recent)
         time = jnp.where(is_first, 0, time)
 
@@ -293,7 +308,7 @@ def filtered_means(model: INGARCH, rows: Transitions) -> tuple[Float[Array, " de
             counts = jnp.where(missing, means, counts)
         counts = jnp.where(is_early, means, counts)
 
-        mean = intercept + (alpha * counts).sum() + (model.beta * recent[feedback - 1]).sum()
+        mean = intercept + (alpha * counts).sum() + (beta * recent[feedback - 1]).sum()
         if model.first_mean is not None:
             mean = jnp.where(is_first, start, mean)
         return (jnp.concatenate([mean[None], recent])[:-1], time + 1), mean

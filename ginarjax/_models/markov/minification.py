@@ -1,5 +1,6 @@
 """The process whose count is the lesser of the last one's offspring and an innovation."""
 
+from collections.abc import Collection
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from typing_extensions import override
 
+from ..._core.limits import LARGEST_COUNT
 from ..._core.numerics import sampling
 from ..._core.numerics.arrays import concrete
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._core.numerics.sums import log_add, log_complement, log_factorial, log_sum, summed_cumulants
-from ..._family import at, default_of, name_of, parameter, with_values
+from ..._family import Bounds, at, default_of, name_of, numbers_of, parameter, with_values
 from ...innovations import AbstractInnovation, Geometric, GeometricMarginal
 from ...innovations._base import exact_below
 from ...thinning import ModifiedNegativeBinomial
@@ -139,11 +141,11 @@ class Minification(Process):
 
     def __post_init__(self) -> None:
         finish_order_one(self)
-        alpha = concrete(self.alpha)
+        alpha = concrete(numbers_of(self.alpha))
         mean = concrete(self.innovation.mean) if isinstance(self.innovation, GeometricMarginal) else None
-        if alpha is not None and mean is not None and alpha[0] <= mean / (1 + mean):
+        if alpha is not None and mean is not None and alpha.min() <= mean / (1 + mean):
             raise ValueError(
-                f"a geometric marginal of mean {mean:g} needs alpha above {mean / (1 + mean):g}, not {alpha[0]:g}"
+                f"a geometric marginal of mean {mean:g} needs alpha above {mean / (1 + mean):g}, not {alpha.min():g}"
             )
 
     @override
@@ -193,6 +195,15 @@ class MinificationEngine(Engine):
             return None
         alpha = fixed[..., :1]
         return namespace(fixed).where((alpha < 1) & (np.arange(2) == 1), alpha / (1 - alpha), np.inf)
+
+    def dependent_bounds(self, held: Collection[str]) -> dict[str, Bounds]:
+        if not self._has_edge:
+            return {}
+        if "alpha" not in held:
+            mean = self.model.innovation.mean  # type: ignore[attr-defined]
+            return {"alpha": Bounds(mean / (1 + mean))}
+        alpha = numbers_of(self.model.alpha).min()
+        return {"mean": Bounds(0, jnp.where(alpha < 1, alpha / jnp.where(alpha < 1, 1 - alpha, 1), LARGEST_COUNT))}  # type: ignore[arg-type]
 
     def starting_values(self, rows: Transitions, slopes: EitherArray, persistence: EitherArray) -> StartingValues:
         xp = namespace(rows.x)

@@ -13,7 +13,7 @@ from typing_extensions import override
 from ..._core.numerics.arrays import as_float
 from ..._core.numerics.autodiff import derivatives
 from ..._core.numerics.sums import log_add, log_complement, log_running_sum, log_sum
-from ..._family import as_parameter
+from ..._family import as_parameter, as_vector, numbers_of, shape_at_one_time
 from ...innovations import AbstractInnovation
 from ...innovations._base import exact_below
 from ..base.checks import check_innovation, check_seasonality
@@ -30,9 +30,12 @@ _MOST_DIRECTLY = 256
 
 def finish_order_one(model: "DCINAR | Minification | NonLINAR") -> None:
     """Check the fields of a model that is being made, and give its alpha an axis for the one lag."""
-    if np.size(model.alpha) != 1:
-        raise ValueError(f"this process has one alpha, not {np.size(model.alpha)}")
-    model.alpha = as_parameter(model.alpha).reshape(1)
+    alpha = as_parameter(model.alpha)
+    if numbers_of(alpha) is None:
+        raise ValueError("this process's alpha cannot follow covariates; give a number, or a gj.Varying")
+    if (size := math.prod(shape_at_one_time(alpha))) != 1:
+        raise ValueError(f"this process has one alpha, not {size}")
+    model.alpha = as_vector(alpha)
     check_innovation(model.innovation, marginal=True)
     check_seasonality(model)
 

@@ -17,7 +17,7 @@ from ..._family import Bounds, as_parameter, at, bounds_of, declared_bounds, par
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning, Binomial
 from ..base.assembly import Parts
-from ..base.checks import as_values_by_lag, check_innovation, check_seasonality
+from ..base.checks import as_values_by_lag, check_innovation, check_seasonality, largest_sum
 from ..base.engine_types import StartingValues, ThinnedForm
 from ..base.process import Process
 from ..base.transitions import Transitions
@@ -79,8 +79,8 @@ class Threshold(Process):
         self.alpha_low = as_values_by_lag("alpha_low", alpha_low, self.lags)[0]
         if 1 not in self.lags:
             raise ValueError("the last count picks the regime of a threshold process, so lag 1 must be among its lags")
-        if (known := concrete(self.alpha)) is not None and known.sum() >= 1:
-            raise ValueError(f"alpha sums to {known.sum():g}; a stationary process needs a sum below 1")
+        if (total := largest_sum(self.alpha)) >= 1:
+            raise ValueError(f"alpha sums to {total:g}; a stationary process needs a sum below 1")
         self.thinning = without_alpha(thinning)
         self.innovation = innovation
         self._estimated = None

@@ -1,0 +1,96 @@
+"""The names of a model's parameters, as a fit's `params` has them."""
+
+from collections.abc import Iterable, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..._core.checks import check_choice
+from ..._family import Varying
+from ...innovations._base import level_parameter
+from .covariates import Link, columns_of, seasonal_names
+from .inspection import families_of
+from .layout import Field, Layout
+from .process import Process
+from .registry import engine_of
+from .varying import varying_in
+
+#: The parameters to hold: their names, or their values by name.
+Fixed = str | Iterable[str] | Mapping[str, ArrayLike]
+
+
+def parameter_names(layout: Layout, covariates: list[str] | None = None) -> list[str]:
+    """A name for each entry of the layout's vector. By default the columns of `exog` are x1, x2 and so on.
+
+    A name that two families have is prefixed by its part, as in `innovation.rho`.
+    """
+    fields = layout.fields
+    if covariates is None:
+        covariates = _numbered_covariates(layout)
+    ambiguous = {field.name for field in fields if sum(other.name == field.name for other in fields) > 1}
+    return [
+        f"{field.part}.{name}" if field.name in ambiguous else name
+        for field in fields
+        for name in _names_in(layout.template, field, covariates)
+    ]
+
+
+def _is_plain_link(value: object) -> bool:
+    return isinstance(value, Link) and not varying_in(value)
+
+
+def _numbered_covariates(layout: Layout) -> list[str]:
+    """The seasonal terms, and a numbered name for each further covariate that a link uses."""
+    seasonal = seasonal_names(layout.template.season, layout.template.harmonics)
+    links = [field.value for field in layout.fields if _is_plain_link(field.value)]
+    used = [max(link.columns or [np.shape(link.coefficients)[-1] - 1]) + 1 for link in links]
+    return seasonal + [f"x{j + 1}" for j in range(max(used, default=0) - len(seasonal))]
+
+
+def _names_in(model: Process, field: Field, covariates: list[str]) -> list[str]:
+    by_lag = [f"{field.name}.L{lag}" for lag in model.lags]
+    if isinstance(field.value, Varying):
+        first = field._replace(value=field.value.values[0], place=slice(0, field.value.values[0].size))
+        names = _names_in(model, first, covariates)
+        return [f"{name}.t{time + 1}" for time in range(len(field.value.values)) for name in names]
+    if _is_plain_link(field.value):
+        if field.name == "alpha":
+            prefixes = [f"{name}." for name in by_lag]
+        elif field.name == level_parameter(families_of(model).get(field.part)):
+            prefixes = [""]
+        else:
+            prefixes = [f"{field.name}."]
+        used = [covariates[column] for column in columns_of(field.value, len(covariates))]
+        constants = [f"{prefix}const" for prefix in prefixes]
+        return constants + [prefix + covariate for prefix in prefixes for covariate in used]
+    if labels := engine_of(model).parameter_labels(field.name):
+        return labels
+    if not callable(field.value) and np.ndim(field.value) == 0:
+        return [field.name]
+    if field.part != "innovation" and field.size == len(by_lag):
+        return by_lag
+    return [f"{field.name}.{i + 1}" for i in range(field.size)]
+
+
+def with_fixed(
+    layout: Layout, theta: Float[Array, " k"], fixed: Fixed
+) -> tuple[Float[Array, " k"], Bool[np.ndarray, " k"]]:
+    """The parameters with any values that `fixed` gives, and a mask of those that it names or that are whole numbers.
+
+    The beginning of a name, up to a full stop, stands for all that share it: `alpha` holds the alpha of every lag.
+    """
+    held = layout.whole.copy()
+    chosen = [fixed] if isinstance(fixed, str) else list(fixed)
+    names = parameter_names(layout) if chosen else []
+    for name in chosen:
+        places = np.flatnonzero([f"{each}.".startswith(f"{name}.") for each in names])
+        if not len(places):
+            check_choice("parameter", name, names)
+        held[places] = True
+        if isinstance(fixed, Mapping):
+            value = jnp.asarray(fixed[name], theta.dtype).ravel()
+            if value.size not in (1, len(places)):
+                raise ValueError(f"fixed has {value.size} values for {name!r}, which has {len(places)}")
+            theta = theta.at[places].set(value)
+    return theta, held
