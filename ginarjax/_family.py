@@ -26,8 +26,9 @@ Module = TypeVar("Module", bound=eqx.Module)
 class Bounds(NamedTuple):
     """An interval; an open end is approached but never reached."""
 
-    lower: float = -math.inf
-    upper: float = math.inf
+    #: An end is a float, or an array if it follows from other parameters.
+    lower: Any = -math.inf
+    upper: Any = math.inf
     open_lower: bool = True
     open_upper: bool = True
     #: Whether the entries also sum to less than 1.

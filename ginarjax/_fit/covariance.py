@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core.checks import check_choice, plain_numbers
 from .._core.numerics.arrays import as_float
+from .._core.numerics.autodiff import reverse_differentiable
 from .._core.numerics.structure import flatten
 from .._core.numerics.tracing import with_standard_settings
 from .._core.optimize.newton import Minimum, Stop
@@ -34,7 +35,8 @@ def covariance(
 ) -> Float[Array, "k k"]:
     """The covariance of the maximum likelihood estimates, from the exact score and Hessian at the model's parameters.
 
-    At the estimate of `gj.fit` it is that fit's `cov_params()`.
+    At the estimate of `gj.fit` it is that fit's `cov_params()` to about five digits, since a fit takes its Hessian
+    just before its last tiny step.
 
     Args:
         model: any process, as a rule a fitted one.
@@ -53,7 +55,7 @@ def covariance(
     check_choice("cov_type", cov_type, COVARIANCES)
     refuse_varying(model, "covariance")
     rows = rows_of(model, *series_of(model, y, exog))
-    layout = Layout.of(with_tables_for_counts(model, y))  # type: ignore[arg-type]
+    layout = Layout.of(with_tables_for_counts(model, y))
     theta, held = with_fixed(layout, as_float(flatten(model)), fixed)
     return _covariance(layout, theta, jnp.where(held, theta, np.nan), rows, as_float(COVARIANCES.index(cov_type)))
 
@@ -63,7 +65,12 @@ def _covariance(
     layout: Layout, theta: Float[Array, " k"], fixed: Float[Array, " k"], rows: Transitions, cov_type: Float[Array, ""]
 ) -> Float[Array, "k k"]:
     """The covariance that a fit would report had its search ended at `theta`."""
-    totals = exact(Estimator(layout, rows.covariates.shape[1]), theta, rows)
+    estimator = Estimator(layout, rows.covariates.shape[1])
+    if estimator.engine.is_thinned_sum and not estimator.engine.is_sequential:
+        # The contours are refined in loops, which only forward mode can pass through.
+        totals = reverse_differentiable(lambda point: exact(estimator, *point))((theta, rows))
+    else:
+        totals = exact(estimator, theta, rows)
     evaluation = negated(totals, jnp.zeros((), int))
     minimum = Minimum(theta, evaluation, jnp.asarray(Stop.STATIONARY), jnp.zeros(theta.shape, bool))
     estimate = at_minimum(layout.constraints(fixed), minimum, evaluation.hessian, totals.outer_scores, cov_type)

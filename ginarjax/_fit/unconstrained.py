@@ -49,14 +49,14 @@ def _from_reals(reals: _Block, values: _Block, free: _Mask, bounds: Bounds) -> t
     lower, upper = bounds[:2]
     precision = jnp.finfo(reals.dtype)
     log_slopes = reals
-    log_rest = 0.0
+    log_rest = jnp.zeros((), reals.dtype)
     if bounds.shares:
         room = _room(values, free, bounds)
         logs = jax.nn.log_softmax(jnp.pad(jnp.where(free, reals, -np.inf), ((0, 0), (0, 1))))
         # The shares fall short of the room by more than the rounding of their sum.
         natural = lower + (room - 2 * (reals.shape[-1] + 1) * precision.eps) * jnp.exp(logs[:, :-1])
         log_slopes = logs[:, :-1] + jnp.log(room)
-        log_rest = logs[:, -1].sum()  # type: ignore[assignment]
+        log_rest = logs[:, -1].sum()
     elif _is_finite(lower) and _is_finite(upper):
         natural = lower + (upper - lower) * jax.nn.sigmoid(reals)
         log_slopes = jnp.log(upper - lower) + jax.nn.log_sigmoid(reals) + jax.nn.log_sigmoid(-reals)
@@ -64,7 +64,7 @@ def _from_reals(reals: _Block, values: _Block, free: _Mask, bounds: Bounds) -> t
         distance = jnp.exp(jnp.minimum(reals, math.log(precision.max) / 2))
         natural = lower + distance if _is_finite(lower) else upper - distance
     else:
-        return jnp.where(free, reals, values), jnp.zeros((), reals.dtype)
+        return jnp.where(free, reals, values), log_rest
     if _is_finite(lower):
         natural = jnp.maximum(natural, _inside(lower, 1))
     if _is_finite(upper):
@@ -134,7 +134,7 @@ class Unconstrained(eqx.Module):
         Returns:
             A valid model, of the same structure as the first.
         """
-        return self._layout.model(self._constrained(theta)[0])  # type: ignore[no-any-return]
+        return self._layout.model(self._constrained(theta)[0])
 
     def params(self, theta: Float[ArrayLike, " free"]) -> Float[Array, " free"]:
         """Go back from a vector to the parameters on their own scales.
@@ -172,9 +172,11 @@ class Unconstrained(eqx.Module):
 
         def constrain(fields: list[Field]) -> Float[Array, " k"]:
             for field in fields:
-                shape = field.places_by_time().shape
-                entries = (vector[field.place].reshape(shape) for vector in (reals, given, free))
-                blocks[field.place.start], log_jacobians[field.place.start] = _from_reals(*entries, field.bounds)  # type: ignore[arg-type,call-arg]
+                places = field.places_by_time()
+                start = field.place.start
+                blocks[start], log_jacobians[start] = _from_reals(
+                    reals[places], given[places], free[places], field.bounds
+                )
             return jnp.concatenate([block.ravel() for block in blocks.values()])
 
         # A dependent bound reads only fields that have none, so the Jacobian is triangular.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -68,7 +68,7 @@ class CountSeries(Distribution):
         ValueError: if the batch shapes of the model and `exog` do not broadcast.
     """
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("_arrays", "_exog", "_options")
     pytree_aux_fields = ("_structure", "_model_batch", "_whole_options")
 
@@ -92,8 +92,11 @@ class CountSeries(Distribution):
         self._exog = None if exog is None else _as_array(by_date(exog))
         self._whole_options = tuple((name, value) for name, value in options.items() if isinstance(value, int))
         self._options = {name: _as_array(value) for name, value in options.items() if not isinstance(value, int)}
-        batch_shape = np.broadcast_shapes(self._model_batch, np.shape(self._exog)[:-2])
-        super().__init__(batch_shape, (n,), validate_args=validate_args)
+        super().__init__(np.broadcast_shapes(self._model_batch, self._exog_batch), (n,), validate_args=validate_args)
+
+    @property
+    def _exog_batch(self) -> tuple[int, ...]:
+        return () if self._exog is None else self._exog.shape[:-2]
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
@@ -173,7 +176,7 @@ class CountSeries(Distribution):
         if not shape:
             return of_series(self._arrays, self._exog, inputs[0])
         model_axes = len(self._model_batch)
-        exog_axes = max(np.ndim(self._exog) - 2, 0)
+        exog_axes = len(self._exog_batch)
         arrays: PyTree = [_flat(array, shape, model_axes) for array in self._arrays] if model_axes else self._arrays
         exog = _flat(self._exog, shape, exog_axes) if exog_axes else self._exog
         results = jax.vmap(of_series, (0 if model_axes else None, 0 if exog_axes else None, 0))(arrays, exog, inputs)

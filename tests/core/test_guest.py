@@ -1,6 +1,7 @@
 """Ctrl-C stops a call, and the process's settings are left as they were."""
 
 import os
+import queue
 import signal
 import subprocess
 import sys
@@ -37,7 +38,7 @@ def test_ctrl_c_stops_the_loops_of_all_threads(monkeypatch):
     monkeypatch.setattr(threads, "thread_count", lambda: 2)
     monkeypatch.setattr(threads, "_SECONDS_TO_STOP", 60)
     interrupt = threading.Barrier(2, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT))
-    ends = []
+    ends = queue.Queue()
 
     def count_up(_):
         return drivers.while_loop(lambda count: count < 10**6, lambda count, _: count + 1, np.zeros(1), None)
@@ -47,7 +48,7 @@ def test_ctrl_c_stops_the_loops_of_all_threads(monkeypatch):
         try:
             list(threads.in_parallel(count_up, range(2)))
         except BaseException as error:
-            ends.append(type(error).__name__)
+            ends.put(type(error).__name__)
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -55,7 +56,7 @@ def test_ctrl_c_stops_the_loops_of_all_threads(monkeypatch):
             list(threads.in_parallel(work, range(2)))
     finally:
         signal.signal(signal.SIGINT, handler)
-    assert ends == ["Stopped"] * 2
+    assert [ends.get(timeout=60) for _ in range(2)] == ["Stopped"] * 2
 
 
 @pytest.mark.exhaustive

@@ -125,8 +125,8 @@ PLACES = """
 import json, jax, numpy as np, ginarjax as gj
 from ginarjax._core.compile import devices, executables
 
-panel, asked, obtain = np.random.default_rng(0).poisson(3, (130, 60)), [], executables._load_or_compile
-executables._load_or_compile = lambda request, *rest: asked.append(request) or obtain(request, *rest)
+panel, asked, obtain = np.random.default_rng(0).poisson(3, (130, 60)), [], executables._load_by_name
+executables._load_by_name = lambda request, *rest: asked.append(request) or obtain(request, *rest)
 def places(work):
     asked.clear()
     params = work().params

@@ -8,7 +8,7 @@ import ginarjax as gj
 from ginarjax import innovations, thinning
 
 import oracle
-from examples import MODELS, every, slope
+from examples import every, slope
 from recursions import hessian_of
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -18,7 +18,7 @@ OPTIONS = {
     "gaps": {"missing": "integrate"},
     "ingarch": {"process": "ingarch"},
     "dcinar": {"process": "dcinar"},
-    "minification": {"process": "minification", "innovation": "geometric"},
+    "minification": {"process": "minification", "innovation": "geometric_marginal"},
     "nonlinar": {"process": "nonlinar"},
     "threshold": {"process": "threshold"},
     "signed": {"process": "signed"},
@@ -41,7 +41,9 @@ def test_at_the_estimate_it_is_the_fits_own(name, y):
         result = gj.fit(y, cov_type=cov_type, **OPTIONS[name])
         found = gj.covariance(result.model, y, cov_type=cov_type, fixed=["reporting"] * (name == "hidden"))
         assert np.isfinite(found).any()
-        np.testing.assert_allclose(found, result.cov_params(), rtol=1e-5, atol=1e-10)
+        scale = np.outer(result.bse, result.bse)
+        np.testing.assert_array_equal(np.isnan(found), np.isnan(scale))
+        np.testing.assert_allclose(found / scale, result.cov_params() / scale, atol=1e-5)
 
 
 @pytest.mark.exhaustive
@@ -52,12 +54,12 @@ def test_away_from_the_estimate_it_inverts_the_hessian_of_a_convolution(y):
     np.testing.assert_allclose(gj.covariance(model, y, cov_type="hessian"), np.linalg.inv(-hessian), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", every(["ginar", "ingarch", "dcinar", "inarma"], ()))
+@pytest.mark.parametrize("name", every(["ginar", "ingarch", "nonlinar", "inarma"], ()))
 def test_it_works_under_jit_grad_and_vmap(name, y):
-    free = gj.unconstrain(MODELS[name]())
+    free = gj.unconstrain(gj.fit(y, **OPTIONS[name]).model)
 
     def first_variance(theta):
-        return gj.covariance(free.model(theta), y[72:], cov_type="opg")[0, 0]
+        return gj.covariance(free.model(theta), y)[0, 0]
 
     both = jax.jit(jax.vmap(jax.value_and_grad(first_variance)))
     direction = np.linspace(1, 2, len(free.theta))

@@ -51,7 +51,7 @@ def test_the_terms_sum_to_the_likelihood_and_are_zero_where_nothing_is_scored(na
         assert np.flatnonzero(terms == 0).tolist() == [0, 1, 6, 7, 8]
 
 
-@pytest.mark.parametrize("name", every(SLOTS, ("const", "reproduction")))
+@pytest.mark.parametrize("name", every(SLOTS, ("alpha", "reproduction")))
 def test_each_time_has_the_law_of_its_own_value_and_a_gradient_in_it(name):
     make = SLOTS[name]
     order = make(0.5).order

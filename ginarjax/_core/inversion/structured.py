@@ -153,7 +153,9 @@ def _sums_of_one_row(
     integrand = materialize(complex_exp(exponent))
     slope = (sizes * lags.slope).sum(0) - x + innovation.slope
     terms = nodes.weight * integrand
-    first = xp.concatenate([_by_parameter(lags.first), innovation.first])
+    # Rows that differ in their thinning may still share their innovation.
+    of_innovation = xp.broadcast_to(innovation.first, (len(innovation.first), *integrand.shape))
+    first = xp.concatenate([_by_parameter(lags.first), of_innovation])
     summands = {"value": terms, "mass": abs(terms), "first": first * terms}
     summands["checks"] = (nodes.check + slope * nodes.check_slope) * integrand
     if lags.second is not None:

@@ -51,7 +51,8 @@ def outer(
 
 
 def diagonal(matrix: Inexact[EitherArray, "*batch n n"]) -> Inexact[Any, "*batch n"]:
-    return matrix.diagonal(0, -2, -1)
+    """The diagonal. JAX's own function would put a conditional in an accelerator's program."""
+    return matrix.diagonal(0, -2, -1) if isinstance(matrix, np.ndarray) else jnp.einsum("...ii->...i", matrix)
 
 
 def to_end(array: Any, axes: int = 1) -> Any:

@@ -91,7 +91,10 @@ def convexified(hessian: Float[EitherArray, "*batch k k"]) -> Float[Any, "*batch
     if is_large(hessian):
         scale = unit_scale(hessian)
         least = np.linalg.eigvalsh(np.nan_to_num(hessian * outer(scale, scale), posinf=0, neginf=0))[..., :1, None]
-        return hessian + np.where(least > smallest_pivot, 0, 2 * np.maximum(-least, 1000 * smallest_pivot)) * unit
+        # This is the ridge at which the trials below would end.
+        first = 1000 * smallest_pivot
+        ridge = first * 8 ** np.ceil(np.log2(np.maximum(-least / first, 1)) / 3)
+        return hessian + np.where(least > smallest_pivot, 0, 2 * ridge) * unit
 
     def try_larger_ridge(state: PyTree, args: PyTree) -> PyTree:
         """The next ridge, and whether it is still too small. A ridge of -1 means that none has been tried."""

@@ -4,7 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import ArrayLike
 
 from ..._core.numerics.arrays import concrete
 from ..._family import Family, follows_covariates, modules_of, with_values
@@ -63,7 +63,7 @@ def with_tables_for(model: "Process", largest: float) -> "Process":
     return with_values(model, **{name: family for name, family in longer.items() if family is not getattr(model, name)})
 
 
-def with_tables_for_counts(model: "Process", counts: Array) -> "Process":
+def with_tables_for_counts(model: "Process", counts: ArrayLike) -> "Process":
     """The model with tables that hold these counts, unless `jit` hides them."""
     known = concrete(counts) if np.isfinite(most := largest_exact_count(model)) else None
     largest = 0 if known is None else np.max(known, where=np.isfinite(known), initial=0)

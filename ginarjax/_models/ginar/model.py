@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -147,7 +147,7 @@ def laws_of(
     model: GINAR, lagged: Float[Array, "steps lags"], covariates: Float[Array, "steps columns"]
 ) -> ThinnedBatch:
     """The law at each step. The steps share their thinning unless it follows the covariates."""
-    by_step = jax.vmap(partial(law_at, model))(lagged, covariates)
+    by_step = cast(ThinnedSum, jax.vmap(partial(law_at, model))(lagged, covariates))
     laws = ThinnedBatch.of(by_step.thinning, by_step.innovation, by_step.sizes)
     if varying_in(model.thinning) or any(map(follows_covariates, modules_of(model.thinning).values())):
         return laws

@@ -203,7 +203,7 @@ class MinificationEngine(Engine):
             mean = self.model.innovation.mean  # type: ignore[attr-defined]
             return {"alpha": Bounds(mean / (1 + mean))}
         alpha = numbers_of(self.model.alpha).min()
-        return {"mean": Bounds(0, jnp.where(alpha < 1, alpha / jnp.where(alpha < 1, 1 - alpha, 1), LARGEST_COUNT))}  # type: ignore[arg-type]
+        return {"mean": Bounds(0, jnp.where(alpha < 1, alpha / jnp.where(alpha < 1, 1 - alpha, 1), LARGEST_COUNT))}
 
     def starting_values(self, rows: Transitions, slopes: EitherArray, persistence: EitherArray) -> StartingValues:
         xp = namespace(rows.x)
