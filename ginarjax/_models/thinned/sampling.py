@@ -1,7 +1,8 @@
 """Many paths of a thinned sum at once, from tables.
 
 Each component's distribution function is tabulated from its pmf, and a draw is a search in that table. That
-serves any family whose counts are small enough to tabulate.
+serves any family whose counts are small enough to tabulate. A draw needs the probabilities to absolute accuracy
+only, so a family that gives no pmf has them from a Fourier transform of its pgf.
 """
 
 from collections.abc import Callable, Hashable
@@ -15,11 +16,14 @@ from jaxtyping import Array, Float, Int
 from ..._core.compile import devices, executables
 from ..._core.compile.executor import on_accelerator
 from ..._core.numerics.arrays import bucket, in_blocks
-from ..._family import is_two_sided
-from ...innovations._base import exact_below
+from ..._family import Family, is_two_sided
+from ...innovations._base import AbstractInnovation, exact_below
+from ...thinning import AbstractThinning
 from ..base.process import Process
 from ..laws.convolution_in_numpy import pmf_tables
+from ..laws.family_code import members_of
 from ..laws.law import pmf_by_fourier
+from ..laws.stack import Stack
 from ..laws.thinned_batch import ThinnedBatch
 from .direct_map import form_of
 
@@ -27,27 +31,70 @@ from .direct_map import form_of
 _MOST_CELLS = 2**22
 #: The most past counts whose thinning is tabulated.
 _MOST_SIZES = 512
+#: Beside an innovation that gives only its pgf, whose own sampler is slow, a larger past count is thinned in parts.
+#: It must lie below this.
+_MOST_IN_PARTS = 2**16
+#: The probability that a table may leave out or misplace.
+_TOLERANCE = 1e-9
+#: A table ends below this probability. What a Fourier transform gives below it may be rounding, and counts as 0.
+_NEGLIGIBLE = 1e-14
+#: A pgf is evaluated at about so many points at a time, since its derivatives come with it.
+_POINTS_AT_ONCE = 2**16
 
 
 class _NoTablesError(Exception):
     """The counts are too large to tabulate, or their probabilities are NaN."""
 
 
+def _gives_only_pgf(family: Family) -> bool:
+    """Whether the family, or one inside it, gives a pgf and its radius but no `log_pmf`.
+
+    The default `log_pmf` takes a contour for each count, and is NaN where it cannot certify the leading digits.
+    """
+    kind = type(family)
+    if getattr(kind, "log_pmf", None) in (AbstractInnovation.log_pmf, AbstractThinning.log_pmf):
+        return kind.radius is not Family.radius
+    return any(map(_gives_only_pgf, members_of(list(vars(family).values()), Family)))
+
+
+def _pmfs_from_pgf(
+    family: Stack, means: Float[np.ndarray, " members"], sizes: Int[np.ndarray, " sizes"], lowest: int, counts: int
+) -> Float[np.ndarray, "members sizes counts"]:
+    """The pmfs, from `lowest` on, of sums of so many copies of each member; zeros where `counts` is too few."""
+    if not np.isfinite(means).all():
+        raise _NoTablesError
+    family = family.with_values(family.values.reshape(len(means), family.structure.size))
+    means = np.outer(means, sizes)
+
+    def pgf(z: np.ndarray) -> np.ndarray:
+        parts = np.array_split(z, len(means) * len(z) // _POINTS_AT_ONCE + 1)
+        logs = np.concatenate([family.log_pgf(part[None]).value for part in parts], axis=-1)
+        # Where a pgf is 0 its logarithm is infinite, and would spoil the sum of no copies.
+        return np.exp(sizes[:, None] * np.where(np.isneginf(logs.real), -700, logs)[:, None])
+
+    pmfs = pmf_by_fourier(pgf, means, lowest, counts)
+    pmfs = np.where(pmfs < _NEGLIGIBLE, 0, pmfs)
+    # Mass from beyond the transform wraps round into the table. That keeps the sum at 1, but moves the mean.
+    return pmfs * (np.abs(pmfs @ (lowest + np.arange(counts)) - means) < _TOLERANCE * counts)[..., None]
+
+
 def _thinning_pmfs(laws: ThinnedBatch, extra: int, sizes: int, counts: int) -> Float[np.ndarray, "lags*sizes counts"]:
     """The pmf of the thinned count, for each lag and each past count below `sizes`."""
+    variables = extra + np.arange(sizes)
+    if _gives_only_pgf(laws.thinning.kind):
+        return _pmfs_from_pgf(laws.thinning, laws.untilted()[0][0, 0, 0], variables, 0, counts).reshape(-1, counts)
     thinning = laws.thinning.with_values(laws.thinning.values[0, 0, :, None])
-    jet, which = pmf_tables(thinning, np.zeros((laws.sizes.shape[-1], 1)) + extra + np.arange(sizes), counts)
+    jet, which = pmf_tables(thinning, np.zeros((laws.sizes.shape[-1], 1)) + variables, counts)
     return np.exp(jet.value.T)[which.ravel()]
 
 
 def _innovation_pmfs(laws: ThinnedBatch, counts: int) -> Float[np.ndarray, "times counts"]:
     """The innovation's pmf at each time. If it can be negative, the middle column is that of 0."""
-    if is_two_sided(laws.innovation.kind):
-        mean = np.broadcast_to(laws.untilted()[1][0], laws.sizes.shape[:2])
-        pmfs = pmf_by_fourier(
-            lambda z: np.exp(laws.innovation.log_pgf(z[None, None]).value), mean, -counts // 2, counts
-        )
-        return np.where(pmfs[0] > 1e-15, pmfs[0], 0)
+    two_sided = is_two_sided(laws.innovation.kind)
+    if two_sided or _gives_only_pgf(laws.innovation.kind):
+        lowest = -counts // 2 if two_sided else 0
+        pmfs = _pmfs_from_pgf(laws.innovation, laws.untilted()[1][0, 0], np.ones(1, int), lowest, counts)
+        return np.broadcast_to(pmfs[:, 0], (laws.sizes.shape[1], counts))
     jet, which = pmf_tables(laws.innovation, None, counts)
     pmfs = np.where(np.arange(counts) < exact_below(laws.innovation.kind), np.exp(jet.value.T), 0)
     return pmfs[np.broadcast_to(which[0], laws.sizes.shape[1])]
@@ -63,7 +110,7 @@ class _Tables:
             pmf = np.asarray(pmf_up_to(counts))
             if np.isnan(pmf).any():
                 raise _NoTablesError
-            if np.all(np.abs(pmf.sum(axis=1) - 1) < 1e-9) and np.all(pmf[:, -1] < 1e-14):
+            if np.all(np.abs(pmf.sum(axis=1) - 1) < _TOLERANCE) and np.all(pmf[:, -1] < _NEGLIGIBLE):
                 break
             counts *= 4
         cdf = pmf.cumsum(axis=1)
@@ -84,6 +131,20 @@ class _Tables:
         """A count from each of these rows' distributions."""
         places = np.searchsorted(self.raised_cdfs, rows + rng.random(rows.shape), side="right")
         return np.minimum(places - rows * self.counts, self.counts - 1)
+
+
+def _thinned(
+    tables: _Tables, rng: np.random.Generator, lagged: Int[np.ndarray, "lags paths"], sizes: int, extra: int
+) -> Int[np.ndarray, "lags paths"]:
+    """The thinned counts, from tables of `sizes` rows for each lag. A count beyond those is thinned in parts."""
+    first_rows = np.broadcast_to(sizes * np.arange(len(lagged))[:, None], lagged.shape)
+    # A row is the sum of its number of counting variables and `extra` more, so a whole part has sizes - 1 of them.
+    whole_parts = np.maximum(lagged - 1, 0) // (sizes - 1)
+    thinned = tables.draw(rng, first_rows + lagged - whole_parts * (sizes - 1))
+    for part in range(whole_parts.max()):
+        unfinished = whole_parts > part
+        thinned[unfinished] += tables.draw(rng, first_rows[unfinished] + sizes - 1 - extra)
+    return thinned
 
 
 def paths_by_tables(
@@ -128,24 +189,24 @@ def _by_tables(
     extra = form.thinning.extra if form.sizes is None else 0
     signs = np.where(laws.thinning.values[0, 0, :, :1] < 0, -1, 1)
     lowest = -(innovations.width // 2) if is_two_sided(form.innovation) else 0
+    too_large = _MOST_IN_PARTS if _gives_only_pgf(laws.innovation.kind) else _MOST_SIZES
     while t < len(covariates):
         lagged = paths[order + t - lags]
         if form.sizes is not None:
             lagged = form.sizes(model, lagged.T, None).T
         largest = int(paths[t : order + t].max() if accelerated else lagged.max()) if len(lags) else -1
-        if largest >= sizes:
-            sizes = bucket(largest + 1, 64)
-            if sizes > _MOST_SIZES:
-                raise _NoTablesError
+        if largest >= too_large:
+            raise _NoTablesError
+        if min(largest, _MOST_SIZES - 1) >= sizes:
+            sizes = min(bucket(largest + 1, 64), _MOST_SIZES)
             thinnings = _Tables(partial(_thinning_pmfs, laws, extra, sizes), len(signs) * sizes, 2 * sizes)
-        if accelerated and thinnings is not None:
+        if accelerated and thinnings is not None and largest < sizes:
             innovation_cdfs = innovations.as_matrix()[row[t:][:_STEPS_IN_A_CALL]]
             t += _fill_on_accelerator(model.lags, rng, innovation_cdfs, thinnings.as_matrix(), paths[t:])
             continue
         paths[order + t] = lowest + innovations.draw(rng, np.full(len(past), row[t]))
         if thinnings is not None:
-            thinned = thinnings.draw(rng, lagged + sizes * np.arange(len(signs))[:, None])
-            paths[order + t] += (signs * thinned).sum(axis=0)
+            paths[order + t] += (signs * _thinned(thinnings, rng, lagged, sizes, extra)).sum(axis=0)
         t += 1
     return paths[order:].T
 
