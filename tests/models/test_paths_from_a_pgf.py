@@ -55,7 +55,7 @@ def assert_next_count_follows(pmf, model, past, covariates=()):
     assert np.abs(cdf - pmf.cumsum()).max() < stats.kstwo.isf(1e-4, PATHS)
     counts = np.arange(len(pmf))
     mean = pmf @ counts
-    assert abs(draws.mean() - mean) < 4 * np.sqrt(pmf @ (counts - mean) ** 2 / PATHS)
+    assert abs(draws.mean() - mean) <= 4 * np.sqrt(pmf @ (counts - mean) ** 2 / PATHS)
 
 
 def hermite(mean, paired, counts):
