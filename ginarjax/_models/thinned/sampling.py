@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from ..._core.compile import devices, executables
 from ..._core.compile.executor import on_accelerator
 from ..._core.numerics.arrays import bucket, in_blocks
+from ..._core.numerics.drivers import EitherArray
 from ..._family import Family, is_two_sided
 from ...innovations._base import AbstractInnovation, exact_below
 from ...thinning import AbstractThinning
@@ -58,7 +59,7 @@ def _gives_only_pgf(family: Family) -> bool:
 
 
 def _pmfs_from_pgf(
-    family: Stack, means: Float[np.ndarray, " members"], sizes: Int[np.ndarray, " sizes"], lowest: int, counts: int
+    family: Stack, means: Float[EitherArray, " members"], sizes: Int[np.ndarray, " sizes"], lowest: int, counts: int
 ) -> Float[np.ndarray, "members sizes counts"]:
     """The pmfs, from `lowest` on, of sums of so many copies of each member; zeros where `counts` is too few."""
     if not np.isfinite(means).all():
