@@ -9,6 +9,7 @@ import click
 #: Each part, and the folder that holds it.
 PARTS = {
     "gradients": "speed",
+    "researcher": "speed",
     "latency": "speed",
     "release": "speed",
     "batches": "speed",

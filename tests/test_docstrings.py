@@ -14,7 +14,7 @@ from ginarjax._analysis.intervals import ConfidenceRegion
 from ginarjax._api.results.base import ResultBase
 from ginarjax._api.results.summary import Summary
 from ginarjax._api.selection import PanelSelection, Selection
-from ginarjax.adapters import statsforecast
+from ginarjax.adapters import numpyro, statsforecast
 
 #: The classes that users get from public functions, though they never name them.
 RETURNED = (Selection, PanelSelection, Summary, hypotheses.TestResult, ConfidenceRegion)
@@ -33,7 +33,7 @@ def _public_methods(kind):
 
 def _public():
     """Every public function, class and method."""
-    modules = (gj, gj.plot, gj.thinning, gj.innovations, gj.processes, statsforecast)
+    modules = (gj, gj.plot, gj.thinning, gj.innovations, gj.processes, numpyro, statsforecast)
     named = [getattr(module, name) for module in modules for name in module.__all__]
     for thing in (*named, *RETURNED):
         if not inspect.ismodule(thing):
@@ -66,7 +66,9 @@ def test_every_argument_is_described():
     absent = []
     for thing in PUBLIC:
         # Users never call the constructors of these.
-        is_returned = inspect.isclass(thing) and issubclass(thing, (ResultBase, gj.Forecast, *RETURNED))
+        is_returned = inspect.isclass(thing) and issubclass(
+            thing, (ResultBase, gj.Forecast, gj.Unconstrained, *RETURNED)
+        )
         if is_returned or getattr(thing, "__override__", False):
             continue
         names = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters.keys()
