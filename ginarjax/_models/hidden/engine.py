@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.numerics.arrays import concrete
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._family import Family, with_values
+from ...innovations import AbstractInnovation
 from ..base.engine import Engine
 from ..base.engine_types import Totals
 from ..base.forecast_table import steps_to_stationarity
@@ -16,7 +18,7 @@ from ..base.history import History
 from ..base.inspection import has_varying_parameters
 from ..base.transitions import Transitions, transitions_of_series
 from ..thinned.engine import ThinnedEngine
-from .forward import FilterStep, forward_filter
+from .forward import FilterStep, default_support, forward_filter
 from .likelihood import likelihood_on_windows
 from .links import CARRIED, STATE, Chain
 from .observations import HIGH, LOW, observed_rows
@@ -159,15 +161,41 @@ class HiddenEngine(ThinnedEngine):
     # The likelihood in JAX.
 
     def sequence_log_probabilities(self, rows: Transitions) -> Float[Array, " rows"]:
-        return forward_filter(self.model, rows, None)[0]
+        return forward_filter(self.model, rows, None, self.model.bounded, concrete(rows.x))[0]
 
-    def filter_step(self, support: int) -> FilterStep:
-        """One step of the forward recursion, for states below `support`."""
+    def support_for(self, counts: Float[np.ndarray, "*batch time"]) -> int:
+        """The `support` that `log_likelihood` would choose for the largest of these series, with NaN for a gap.
+
+        It does not depend on the parameters' values, which may be traced. Under binomial thinning at order 1 it holds
+        hidden counts of at least 32 times the largest count plus 2,048, up to 65,536. One that is too small gives NaN.
+        """
+        return default_support(self.model, np.asarray(counts, float))
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether a step is made of convolutions, whose work follows a window and not the whole support."""
+        return True
+
+    def filter_step(self, support: int, bounded: bool) -> FilterStep:
+        """One step of the forward recursion, for states below `support`. Only if `bounded` can a count be a bound."""
         raise NotImplementedError
 
-    def first_state_weight(self, support: int, low: Array, high: Array) -> Float[Array, " support"] | None:
-        """The probability of the first observation at each first state; None if that state comes before it."""
+    def first_state_weight(
+        self, support: int, bounded: bool, low: Array, high: Array
+    ) -> Float[Array, " support"] | None:
+        """The log-probability of the first observation at each first state; None if that state comes before it."""
         return None
+
+    def rough_step(self, mean: Array, covariates: Array, count: Array, is_open: Array) -> tuple[Array, Array, Array]:
+        """Guesses at the next state's mean, and at the mean and the variance over the mean that its window must hold.
+
+        `is_open` says that the count is missing or a lower bound. Only the speed depends on these guesses.
+        """
+        raise NotImplementedError
+
+    def binomial_chain(self, covariates: Array) -> tuple[AbstractInnovation, Array | None, Array]:
+        """The unseen state as INAR(1): the innovation, the share of it that enters (None for all), and alpha."""
+        raise NotImplementedError
 
     # The likelihood in NumPy.
 

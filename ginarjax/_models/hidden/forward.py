@@ -1,45 +1,57 @@
-"""The forward recursion over a hidden state in JAX, for one series, on a fixed support from 0.
+"""The forward recursion over a hidden state in JAX, for one series, in logarithms.
 
-`recursion.py` has its counterpart in NumPy, whose supports follow the counts.
+The arrays have a fixed length, the *support*, which the counts decide. At each time the sum covers only a *window*
+from 0, which follows the parameters too. `recursion.py` has the counterpart in NumPy.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._core.checks import check_whole
 from ..._core.numerics.arrays import as_float, bucket, concrete, take
-from ..._core.numerics.drivers import lax_scan
+from ..._core.numerics.drivers import lax_scan, lax_while_loop
 from ..._core.numerics.log_pmfs import log_poisson
+from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning
 from ..base.forecast_table import TRACED_SUPPORT
 from ..base.registry import engine_of
 from ..base.transitions import Transitions
 from ..base.user_code import jit_following_code
 from ..laws.law import pmf_by_fourier
+from .log_convolution import Vector, log_convolve, log_thin, log_total
 from .observations import HIGH, LEVEL, LOW, REACHED
 
 if TYPE_CHECKING:
     from .engine import HiddenEngine
     from .process import Hidden
 
-#: The largest support at order 1.
-_MOST_STATES = 2**12
-#: The steps that are run to reach the stationary distribution.
-_GENERATIONS = 512
-#: The most products in one step at orders above 1.
+#: The largest support of a recursion with windows.
+_MOST_STATES = 2**16
+#: The most products in one step of a recursion without windows.
 _MOST_PRODUCTS = 2**24
-#: The default support under `jit` at orders above 1.
+#: A step whose windows are shorter than this works on arrays of this length.
+_SHORT_SUPPORT = 256
+#: The steps that are run to reach the stationary distribution through its pgf.
+_GENERATIONS = 512
+#: The times that the number of steps doubles to reach it under binomial thinning.
+_DOUBLINGS = 24
+#: The default support for traced counts at orders above 1.
 _TRACED_JOINT_SUPPORT = 64
 _HIGHEST_ORDER = 5
+#: A window grows while its last two values have more probability than this.
+_EDGE = 2e-12
 
-#: Takes the state's pmf, a row's covariates, and the lowest and highest count that its observation allows. Returns the
-#: joint probabilities of that observation and the next state.
-FilterStep = Callable[[Array, Array, Array, Array], Array]
+#: Takes the state's log pmf, a row's covariates, the lowest and highest count that its observation allows, and the
+#: window: a log weight for each value of a new hidden count, which is minus infinity beyond the window's end. Returns
+#: the joint log-probabilities of that observation and the next state.
+FilterStep = Callable[[Array, Array, Array, Array, Array], Array]
 
 
 def hidden_engine(model: "Hidden") -> "HiddenEngine":
@@ -79,67 +91,210 @@ def log_start(
     return jnp.where(above_noise, jnp.log(jnp.where(above_noise, pmf, 1)), -jnp.inf)
 
 
-def _first_state(model: "Hidden", rows: Transitions, support: int) -> tuple[Float[Array, "*states"], int]:
-    """The pmf that the recursion starts from, and how many rows it has taken in already."""
+def _window(support: int, end: Array, edge_weight: Array | float = 0.0) -> Vector:
+    """The log weights of a window that stops before `end`, with `edge_weight` on its last two values."""
+    counts = jnp.arange(support)
+    return as_float(jnp.where(counts < end, jnp.where(counts >= end - 2, edge_weight, 0), -jnp.inf))
+
+
+def _likely_end(mean: Array, dispersion: Array) -> Array:
+    """A value that a count with this mean and this ratio of variance to mean is most unlikely to reach."""
+    return jnp.nan_to_num(mean + 9 * jnp.sqrt(mean * dispersion) + 28 * dispersion, nan=jnp.inf)
+
+
+def dispersion_of(innovation: AbstractInnovation) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """An innovation's mean, and the ratio of its variance to that, or 1 if that is more."""
+    mean, variance = innovation.cumulants(2)
+    return mean, jnp.fmax(variance / mean, 1)
+
+
+def _stationary_by_doubling(model: "Hidden", support: int, covariates: Array, count: Array) -> Vector:
+    """The stationary log pmf under binomial thinning, tails included; NaN if the support cannot hold it.
+
+    What 2n steps leave is what n steps leave, plus an independent copy of that which is thinned n times. `count` is
+    the largest that the series has, to which the first state may be drawn.
+    """
+    engine = hidden_engine(model)
+    innovation, entering, persistence = engine.binomial_chain(covariates)
+    new_mean, dispersion = dispersion_of(innovation)
+    mean = jnp.maximum(new_mean, engine.stationary_state(covariates, 1)[0])
+    inside = jnp.arange(support) < _likely_end(mean + count + engine.state_at_level(count), 1.5 * dispersion)
+    eps = jnp.finfo(mean.dtype).eps
+
+    @jax.checkpoint
+    def double(state: Vector, steps: Array) -> tuple[Vector, None]:
+        share = persistence**steps
+
+        def doubled() -> Vector:
+            return log_convolve(state, log_thin(state, share, inside), inside)
+
+        return jax.lax.cond(eqxi.unvmap_any((steps == 1) | (share > eps**2)), doubled, lambda: state), None
+
+    state = jnp.where(inside, innovation.log_pmf(jnp.arange(support, dtype=float)), -jnp.inf)
+    if entering is not None:
+        state = log_thin(state, entering, inside)
+    state, _ = lax_scan(double, state, 2.0 ** jnp.arange(_DOUBLINGS))
+    # Each doubling doubles the rounding error of the total, which the division by that total removes.
+    total = log_total(state)
+    state -= total
+    has_converged = persistence ** (2.0**_DOUBLINGS) < eps
+    return state + jnp.where(has_converged & (state[-1] < jnp.log(_EDGE)) & (jnp.abs(total) < eps**0.25), 0, jnp.nan)
+
+
+def _first_state(model: "Hidden", rows: Transitions, support: int, bounded: bool) -> tuple[Array, int]:
+    """The log pmf that the recursion starts from, and how many rows it has taken in already."""
     if model.order != 1:
         axes = max(model.order, 1)
-        return jnp.zeros((support,) * axes).at[(0,) * axes].set(1), 0
+        return jnp.full((support,) * axes, -jnp.inf, float).at[(0,) * axes].set(0), 0
+    engine = hidden_engine(model)
     first_row = rows.lagged[0]
-    state = jnp.exp(log_start(model, support, _GENERATIONS, rows.covariates[0], first_row[LEVEL]))
-    weight = hidden_engine(model).first_state_weight(support, first_row[LOW], first_row[HIGH])
-    return (state, 0) if weight is None else (state * weight / (state @ weight), 1)
+    covariates = rows.covariates[0]
+    if model.presample == "stationary" and engine.has_windows and engine.stationary_state(covariates, 1)[1] is not None:
+        return _stationary_by_doubling(model, support, covariates, rows.x.max()), 0
+    state = log_start(model, support, _GENERATIONS, covariates, first_row[LEVEL])
+    if model.first_law is not None or (model.presample == "stationary" and not engine.has_windows):
+        # Such a law may have a hump beyond the support, of which the edge shows nothing.
+        state += jnp.where(jnp.exp(state).sum() > 0.999, 0, jnp.nan)
+    weight = engine.first_state_weight(support, bounded, first_row[LOW], first_row[HIGH])
+    return (state, 0) if weight is None else (state + weight - log_total(state + weight), 1)
+
+
+def _sweep(
+    model: "Hidden", rows: Transitions, bounded: bool, start: Array, ends: Float[Array, " rows"], edge_weight: Array
+) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
+    """Each row's term and the last state's log pmf, from windows with these ends.
+
+    The terms' derivatives in `edge_weight` add up, to any row, to the expected number of hidden counts that lie at the
+    edge of their windows, given what was seen up to that row. So they show a later count's pull on an earlier state.
+    """
+    support = len(start)
+
+    def on_first_values(size: int, state: Array, row: Transitions, end: Array) -> tuple[Array, Array]:
+        state = state[:size]
+        step = hidden_engine(model).filter_step(size, bounded)
+        joint = step(state, row.covariates, row.lagged[LOW], row.lagged[HIGH], _window(size, end, edge_weight))
+        # Until the recursion has reached a time, it only takes note of the count.
+        count = jnp.where(jnp.arange(size) == row.x, 0, -jnp.inf)
+        noted = jnp.expand_dims(count, tuple(range(1, state.ndim))) + log_total(state, -1)
+        joint = jnp.where(row.lagged[REACHED] > 0, joint, noted)
+        term = log_total(joint)
+        # A state that has outgrown the support is emptied, which spares the later steps their work.
+        is_lost = ~jnp.isfinite(term) | ((end >= support) & (joint[-1].max() - term > -5))
+        state = jnp.where(is_lost, -jnp.inf, joint - term)
+        padding = [(0, support - size)] + [(0, 0)] * (state.ndim - 1)
+        return jnp.pad(state, padding, constant_values=-jnp.inf), jnp.where(is_lost, jnp.nan, term)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def advance(state: Array, inputs: tuple[Transitions, Array, Array]) -> tuple[Array, Array]:
+        row, end, is_long = inputs
+        if support <= _SHORT_SUPPORT or not hidden_engine(model).has_windows:
+            return on_first_values(support, state, row, end)
+        return jax.lax.cond(
+            is_long, partial(on_first_values, support), partial(on_first_values, _SHORT_SUPPORT), state, row, end
+        )
+
+    is_long = jnp.maximum(ends, jnp.append(support, ends[:-1])) > _SHORT_SUPPORT
+    # Under `vmap` a choice that differs within the batch would run both branches.
+    is_long = jax.lax.map(eqxi.unvmap_any, is_long)
+    last, terms = lax_scan(advance, (start.T + _window(support, as_float(support), edge_weight)).T, (rows, ends, is_long))
+    return terms, last
+
+
+def _guessed_ends(model: "Hidden", rows: Transitions, start: Vector) -> Float[Array, " rows"]:
+    """The first end of each row's window, from a recursion for the hidden state's mean."""
+
+    def advance(mean: Array, row: Transitions) -> tuple[Array, Array]:
+        is_open = jnp.isinf(row.lagged[HIGH])
+        count = jnp.where(is_open, row.x, row.lagged[HIGH])
+        mean, largest, dispersion = hidden_engine(model).rough_step(mean, row.covariates, count, is_open)
+        return mean, _likely_end(largest, dispersion)
+
+    ends = jnp.pad(lax_scan(advance, as_float(jnp.argmax(start)), rows)[1], 1)
+    return jnp.ceil(jnp.maximum(ends[1:-1], jnp.maximum(ends[:-2], ends[2:])))
+
+
+def _settled_ends(
+    model: "Hidden", rows: Transitions, bounded: bool, start: Array
+) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
+    """The ends of windows that are wide enough, and whether the support has room for them."""
+    support = len(start)
+    times = jnp.arange(len(rows.x))
+
+    def widen(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        ends, reach, _, _ = search
+        terms, at_edge = jax.jvp(
+            lambda weight: _sweep(model, rows, bounded, start, ends, weight)[0], (as_float(0),), (as_float(1),)
+        )
+        # A window grows if a row within `reach` after it has drawn the hidden counts to an edge.
+        next_failure = jax.lax.cummin(jnp.where(at_edge > _EDGE, times, jnp.inf), reverse=True)
+        wider = jnp.where(next_failure - times <= reach, jnp.minimum(2 * ends, support), ends)
+        can_grow = ((next_failure < jnp.inf) & (ends < support)).any() & jnp.isfinite(terms).all()
+        is_enough = jnp.isfinite(terms).all() & (at_edge.max() < jnp.finfo(terms.dtype).eps ** 0.75)
+        return jnp.where(can_grow, wider, ends), 4 * reach, can_grow, is_enough
+
+    ends = jnp.full(len(times), support, float)
+    if hidden_engine(model).has_windows:
+        ends = jnp.minimum(ends, _guessed_ends(model, rows, start))
+    search = (ends, as_float(16), jnp.array(True), jnp.array(False))
+    ends, _, _, is_enough = lax_while_loop(lambda search: search[2], widen, search)
+    return ends, is_enough & (rows.x.max() < support - 2)
 
 
 @jit_following_code
-def _forward(model: "Hidden", rows: Transitions, support: int) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
+def _forward(
+    model: "Hidden", rows: Transitions, support: int, bounded: bool
+) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """`forward_filter` on one support."""
-    step = hidden_engine(model).filter_step(support)
-    start, first = _first_state(model, rows, support)
+    start, first = _first_state(model, rows, support, bounded)
+    later = take(rows, slice(first, None))
+    fixed_model, fixed_rows, fixed_start = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, (model, later, start)
+    )
+    ends, is_enough = jax.lax.stop_gradient(_settled_ends(fixed_model, fixed_rows, bounded, fixed_start))
+    terms, last = _sweep(model, later, bounded, start, jnp.where(is_enough, ends, 0), as_float(0))
+    valid = jnp.where(is_enough, 1, jnp.nan)
+    return valid * jnp.where(rows.weight > 0, jnp.pad(terms, (first, 0)), 0), valid * jnp.exp(last)
 
-    @jax.checkpoint
-    def advance(state: Array, row: Transitions) -> tuple[Array, tuple[Array, Array]]:
-        # Until the recursion has reached a time, it only takes note of the count.
-        noted = jnp.tensordot(1.0 * (jnp.arange(support) == row.x), state.sum(-1), 0)
-        is_reached = row.lagged[REACHED] > 0
-        joint = jnp.where(is_reached, step(state, row.covariates, row.lagged[LOW], row.lagged[HIGH]), noted)
-        state = joint / joint.sum()
-        return state, (jnp.log(joint.sum()), state[-2:].sum())
 
-    last, (terms, edge_mass) = lax_scan(advance, start, take(rows, slice(first, None)))
-    inside = jnp.max(edge_mass, initial=start[-2:].sum()) < jnp.finfo(start.dtype).eps ** 0.75
-    valid = jnp.where(inside & (rows.x.max() < support - 2) & (start.sum() > 0.999), 1, jnp.nan)
-    return valid * jnp.where(rows.weight > 0, jnp.pad(terms, (first, 0)), 0), valid * last
+def _largest_support(model: "Hidden") -> int:
+    if hidden_engine(model).has_windows:
+        return _MOST_STATES
+    return int(_MOST_PRODUCTS ** (1 / (max(model.order, 1) + 1)) + 1e-6)
+
+
+def default_support(model: "Hidden", counts: Float[np.ndarray, "*batch time"] | None) -> int:
+    """The support for these counts, whatever the parameters are; None stands for counts that a trace hides."""
+    least = TRACED_SUPPORT if model.order <= 1 else _TRACED_JOINT_SUPPORT
+    if counts is None:
+        return min(least, _largest_support(model))
+    largest = int(np.max(counts, where=np.isfinite(counts), initial=0))
+    # A hidden count is 20 times the one seen if 5% are reported, or if 95% of a pool stays. Windows make room cheap.
+    wanted = 32 * (largest + 64) if hidden_engine(model).has_windows else 3 * largest + 32
+    return min(bucket(wanted, least), _largest_support(model))
 
 
 def forward_filter(
-    model: "Hidden", rows: Transitions, support: int | None
+    model: "Hidden",
+    rows: Transitions,
+    support: int | None,
+    bounded: bool,
+    counts: Float[np.ndarray, "*batch time"] | None,
 ) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """Each row's term of the log-likelihood, and the pmf of the last state. Both are NaN if the support is too small.
 
-    Unless it is given, the support grows until it no longer matters, or takes a default if a trace hides the values.
+    `bounded` says whether any count may be only a bound. Unless the support is given, it is the default for `counts`,
+    and doubles if the result can be seen to be NaN.
     """
     if model.order > _HIGHEST_ORDER:
         raise ValueError(f"in JAX the sum over hidden counts stops at order {_HIGHEST_ORDER}; gj.fit goes on")
-    largest = _MOST_STATES
-    default = TRACED_SUPPORT
-    if model.order > 1:
-        largest = int(_MOST_PRODUCTS ** (1 / (model.order + 1)) + 1e-6)
-        default = min(_TRACED_JOINT_SUPPORT, largest)
+    largest = _largest_support(model)
     if support is not None:
         check_whole("support", support, 4, largest)
-        return _forward(model, rows, support)
-    counts = concrete(rows.x)
-    if counts is None or concrete(hidden_engine(model).state_at_level(as_float(1))) is None:
-        return _forward(model, rows, default)
-    size = min(bucket(int(1.2 * counts.max()) + 8, 32), largest)
-    previous = np.nan
+        return _forward(model, rows, support, bounded)
+    support = default_support(model, counts)
     while True:
-        terms, last = _forward(model, rows, size)
+        terms, last = _forward(model, rows, support, bounded)
         total = concrete(terms.sum())
-        if total is None:
-            return _forward(model, rows, max(size, default))
-        # A later count can pull a state far beyond where it seemed to lie, so two sizes must agree.
-        if size == largest or abs(total - previous) < 100 * np.finfo(total.dtype).eps * (1 + abs(total)):
+        if total is None or not np.isnan(total) or support == largest:
             return terms, last
-        size = min(2 * size, largest)
-        previous = float(total)
+        support = min(2 * support, largest)

@@ -21,8 +21,9 @@ from ..ginar.engine import GinarEngine
 from ..ginar.model import GINAR
 from ..laws.thinned_sum import by_lag
 from .engine import HiddenEngine
-from .forward import FilterStep, addition_matrix, thinning_matrix
+from .forward import FilterStep, addition_matrix, dispersion_of, thinning_matrix
 from .links import CARRIED, STATE, GinarChain
+from .log_convolution import binomial_factors, log_convolve, log_thin, log_total, safe_log
 from .observations import HIGH, LEVEL, LOW, as_if_seen, autocovariances, nearest_known
 from .process import Hidden, binomial, presample_fields
 from .refusals import with_too_many_hidden, with_unidentified_reporting
@@ -204,34 +205,75 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
 
     # The likelihood in JAX.
 
-    def filter_step(self, support: int) -> FilterStep:
-        model = self.model
-        counts = jnp.arange(support)
+    @property
+    def has_windows(self) -> bool:
+        return self.model.order == 0 or (self.model.order == 1 and type(self.model.thinning) is Binomial)
 
-        def step(state: Array, covariates: Array, low: Array, high: Array) -> Array:
+    def filter_step(self, support: int, bounded: bool) -> FilterStep:
+        lags = self.model.lags
+        counts = jnp.arange(support, dtype=float)
+
+        def step(state: Array, covariates: Array, low: Array, high: Array, window: Array) -> Array:
             """The state has an axis for each of the last counts, the latest first."""
             families = self.step_families(covariates)
-            thinned = {lag: thinning_matrix(families[j], support) for j, lag in enumerate(model.lags)}
-            new = jnp.exp(families[len(model.lags)].log_pmf(1.0 * counts))
-            # The oldest count is summed out, and its place is taken by what has been carried over so far.
-            joint = state @ thinned.pop(model.order) if thinned else state.sum() * (counts == 0)
-            for lag, matrix in thinned.items():
-                joint = jnp.einsum("a...k,akx->a...x", jnp.moveaxis(joint, lag - 1, 0), addition_matrix(matrix))
-                joint = jnp.moveaxis(joint, 0, lag - 1)
-            joint = jnp.convolve(joint, new)[:support] if joint.ndim == 1 else joint @ addition_matrix(new)
-            return jnp.moveaxis(joint * self._observation_weight(support, low, high), -1, 0)
+            new = families[len(lags)].log_pmf(counts)
+            weight = window + self._observation_weight(support, bounded, low, high)
+            if not lags:
+                return log_total(state) + new + weight
+            if self.model.order > 1:
+                return jnp.moveaxis(self._joint_step(state, families, new) + weight, -1, 0)
+            thinning = families[0]
+            if self.has_windows:
+                carried = log_thin(state, thinning.alpha, window > -jnp.inf)
+            else:
+                thinned = jax.vmap(lambda size: thinning.log_pmf(counts, size + thinning.extra))(counts)
+                carried = log_total(state[:, None] + thinned, 0)
+            return log_convolve(carried, new, weight > -jnp.inf) + weight
 
         return step
 
-    def first_state_weight(self, support: int, low: Array, high: Array) -> Array | None:
-        return self._observation_weight(support, low, high) if self.model.presample == "sample" else None
+    def _joint_step(self, state: Array, families: tuple[Any, ...], new: Float[Array, " support"]) -> Array:
+        """Above order 1, the log pmf of the counts that stay in the state and, on the last axis, of the next one."""
+        thinned = {lag: thinning_matrix(families[j], len(new)) for j, lag in enumerate(self.model.lags)}
+        # The oldest count is summed out, and its place is taken by what has been carried over so far.
+        joint = jnp.exp(state) @ thinned.pop(self.model.order)
+        for lag, matrix in thinned.items():
+            joint = jnp.einsum("a...k,akx->a...x", jnp.moveaxis(joint, lag - 1, 0), addition_matrix(matrix))
+            joint = jnp.moveaxis(joint, 0, lag - 1)
+        return safe_log(joint @ addition_matrix(jnp.exp(new)))
 
-    def _observation_weight(self, support: int, low: Array, high: Array) -> Float[Array, " support"]:
-        """At each true count, the probability that the count that is seen lies from `low` to `high`."""
-        allowed = 1.0 * ((jnp.arange(support) >= low) & (jnp.arange(support) <= high))
-        if self.model.reporting is None:
+    def first_state_weight(self, support: int, bounded: bool, low: Array, high: Array) -> Array | None:
+        return self._observation_weight(support, bounded, low, high) if self.model.presample == "sample" else None
+
+    def _observation_weight(self, support: int, bounded: bool, low: Array, high: Array) -> Float[Array, " support"]:
+        """At each true count, the log-probability that the count that is seen lies from `low` to `high`."""
+        counts = jnp.arange(support)
+        allowed = jnp.where((counts >= low) & (counts <= high), 0.0, -jnp.inf)
+        reporting = self.model.reporting
+        if reporting is None:
             return allowed
-        return thinning_matrix(binomial(self.model.reporting), support) @ allowed
+        is_gap = (low == 0) & jnp.isinf(high)
+        seen, unseen, trials = binomial_factors(reporting, low / jnp.maximum(reporting, 1 / support), support)
+        if bounded:
+            joint = log_convolve(unseen, seen + allowed, jnp.full(support, ~is_gap))
+        else:
+            count = jnp.minimum(low, support - 1).astype(int)
+            joint = jnp.where(counts >= low, seen[count] + jnp.roll(unseen, count), -jnp.inf)
+        return jnp.where(is_gap, 0, joint - trials)
+
+    def rough_step(self, mean: Array, covariates: Array, count: Array, is_open: Array) -> tuple[Array, Array, Array]:
+        families = self.step_families(covariates)
+        new_mean, dispersion = dispersion_of(families[len(self.model.lags)])
+        predicted = new_mean + (families[0].alpha * mean if self.model.lags else 0)
+        seen = jnp.where(is_open, 0, 1.0 if self.model.reporting is None else self.model.reporting)
+        # The unseen part of the innovation follows the seen part as far as the innovation is overdispersed.
+        dispersion = 1 / (seen + (1 - seen) / dispersion)
+        mean = dispersion * count * ~is_open + count * is_open + jnp.where(seen < 1, (1 - seen) * predicted, 0)
+        return mean, mean, dispersion
+
+    def binomial_chain(self, covariates: Array) -> tuple[AbstractInnovation, None, Array]:
+        thinning, innovation, *_ = self.step_families(covariates)
+        return innovation, None, thinning.alpha
 
     # The fit in NumPy.
 

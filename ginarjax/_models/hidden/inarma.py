@@ -13,7 +13,7 @@ from typing_extensions import override
 
 from ..._core.checks import check_choice, plain_numbers
 from ..._core.numerics.arrays import as_float
-from ..._core.numerics.drivers import EitherArray, namespace, scan
+from ..._core.numerics.drivers import EitherArray, lax_scan, namespace, scan
 from ..._family import Bounds, as_parameter, at, bounds_of, in_bounds, parameter, with_values
 from ...innovations import AbstractInnovation, Poisson
 from ...thinning import Binomial
@@ -30,8 +30,9 @@ from ..laws.pmfs import reported
 from ..laws.stack import Stack
 from ..laws.thinned_sum import ThinnedSum
 from .engine import HiddenEngine
-from .forward import FilterStep, addition_matrix, thinning_matrix
+from .forward import FilterStep, dispersion_of
 from .links import CARRIED, COUNT, STATE, InarmaChain
+from .log_convolution import log_convolve, log_thin, log_total
 from .observations import LEVEL, as_if_seen, autocovariances, nearest_known
 from .posterior import Posterior
 from .process import PRESAMPLES, Hidden, binomial, presample_fields
@@ -242,28 +243,58 @@ class InarmaEngine(HiddenEngine):
 
     # The likelihood in JAX.
 
-    def filter_step(self, support: int) -> FilterStep:
+    def filter_step(self, support: int, bounded: bool) -> FilterStep:
         counts = jnp.arange(support)
-        sums = counts[:, None] + counts
-        staying = thinning_matrix(binomial(self.model.beta), support)
-        joining = thinning_matrix(binomial(self.model.kappa), support)
+        kappa = self.model.kappa
 
-        def step(pool: Array, covariates: Array, low: Array, high: Array) -> Array:
-            # The probability that so many stay and so many leave, and that so many leaving give each count.
-            pool_and_staying = pool[:, None] * staying
-            split = jnp.where(sums < support, pool_and_staying[jnp.minimum(sums, support - 1), counts[:, None]], 0)
-            counted = addition_matrix(jnp.exp(self.step_families(covariates)[1].log_pmf(1.0 * counts)))
+        def step(pool: Array, covariates: Array, low: Array, high: Array, window: Array) -> Array:
+            new = self.step_families(covariates)[1].log_pmf(1.0 * counts)
+            inside = window > -jnp.inf
+            is_gap = (low == 0) & jnp.isinf(high)
 
-            def given_one_count() -> Array:
-                return jnp.convolve(split @ counted[:, low.astype(int)], joining[low.astype(int)])[:support]
+            def given(count: Array, is_missing: Array) -> Array:
+                """The joint log-probabilities of this count and the next pool.
 
-            def given_a_range() -> Array:
-                staying_and_joining = (split @ counted * ((counts >= low) & (counts <= high))) @ joining
-                return jnp.zeros(2 * support).at[sums].add(staying_and_joining)[:support]
+                If the count is missing, a unit that leaves and is replaced is as good as one that stays, and only
+                the innovation joins.
+                """
+                rest = jnp.where(counts <= count, jnp.roll(new[::-1], count + 1), -jnp.inf)
+                staying = jnp.where(is_missing, self._renewal, self.model.beta)
+                stayed = log_thin(pool, staying, inside, jnp.where(is_missing, 0, rest))
+                counted = jnp.where(is_missing, new + window, jnp.where(counts == count, 0, -jnp.inf))
+                return log_convolve(stayed, log_thin(counted, kappa, inside), inside)
 
-            return jax.lax.cond(low == high, given_one_count, given_a_range)
+            if not bounded:
+                return given(low.astype(int), is_gap) + window
+
+            @jax.checkpoint
+            def add_count(joint: Array, count: Array) -> tuple[Array, None]:
+                def added() -> Array:
+                    return log_total(jnp.stack([joint, given(count, is_gap) + window[count]]), 0)
+
+                is_allowed = (count >= low) & (count <= jnp.where(is_gap, 0, high)) & (count < inside.sum())
+                return jax.lax.cond(is_allowed, added, lambda: joint), None
+
+            @jax.checkpoint
+            def add_block(joint: Array, block: Array) -> tuple[Array, None]:
+                is_needed = (block[-1] >= low) & (block[0] <= jnp.where(is_gap, 0, high)) & (block[0] < inside.sum())
+                return jax.lax.cond(is_needed, lambda: lax_scan(add_count, joint, block)[0], lambda: joint), None
+
+            # The counts come in blocks, so that a gradient stores few pools and most counts are passed over at once.
+            side = math.isqrt(support - 1) + 1
+            blocks = jnp.arange(side**2).reshape(side, side)
+            return lax_scan(add_block, jnp.full_like(pool, -jnp.inf), blocks)[0] + window
 
         return step
+
+    def rough_step(self, mean: Array, covariates: Array, count: Array, is_open: Array) -> tuple[Array, Array, Array]:
+        new_mean, dispersion = dispersion_of(self.step_families(covariates)[1])
+        count += jnp.where(is_open, new_mean + (1 - self.model.beta) * mean, 0)
+        mean = self.model.beta * mean + self.model.kappa * count
+        return mean, jnp.maximum(mean, count), jnp.where(is_open, dispersion, 1)
+
+    def binomial_chain(self, covariates: Array) -> tuple[AbstractInnovation, Array, Array]:
+        return self.step_families(covariates)[1], self.model.kappa, self._renewal
 
     # The fit in NumPy.
 

@@ -1,13 +1,15 @@
 """The base of the processes whose likelihood sums over counts that were not seen."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._core.bounds import bound_codes
 from ..._core.checks import check_choice, plain_numbers
 from ..._core.labels import in_time_order
-from ..._core.numerics.arrays import as_float
+from ..._core.numerics.arrays import as_float, concrete
 from ..._core.numerics.drivers import EitherArray
 from ..._core.numerics.tracing import with_standard_settings
 from ..._family import as_parameter, default_of, with_values
@@ -51,9 +53,9 @@ class Hidden(Process):
             exog: a row of covariates for each, if the parameters follow some.
             at_least: true where a count is only a lower bound.
             at_most: true where it is only an upper bound.
-            support: how many values the hidden state may take. By default it grows until it no longer matters, up to
-                4,096, and under `jit` or `vmap` is 256. The state holds `order` counts, so at order 2 the default is 64
-                and the most is 256. At orders 3, 4 and 5 the most is 64, 27 and 16.
+            support: how many values a hidden count may take. By default it is chosen from the counts. If those are
+                traced, as arguments of `jit` or `vmap` are, it is 256, and at most 64 above order 1. It can be 65,536
+                under binomial thinning at order 1, and otherwise 4,096, 256, 64, 27 and 16 at orders 1 to 5.
             up_to: where a count is only the low end of a range, the high end; NaN elsewhere.
 
         Returns:
@@ -63,6 +65,33 @@ class Hidden(Process):
             ValueError: if the shapes do not match, or the order is above 5.
         """
         return self._filtered(y, exog, at_least, at_most, up_to, support)[0].sum()
+
+    @plain_numbers
+    def log_likelihood_terms(
+        self,
+        y: Float[ArrayLike, " n"],
+        exog: ArrayLike | None = None,
+        *,
+        at_least: ArrayLike | None = None,
+        at_most: ArrayLike | None = None,
+        support: int | None = None,
+        up_to: ArrayLike | None = None,
+    ) -> Float[Array, " n"]:
+        """The log-probability of what was seen at each time, given all that was seen before it.
+
+        Args:
+            y: as for `log_likelihood`.
+            exog: the same.
+            at_least: the same.
+            at_most: the same.
+            support: the same.
+            up_to: the same.
+
+        Returns:
+            A term for each time, which is 0 where no count is scored. They add up to `log_likelihood`, and are all NaN
+            if the support is too small.
+        """
+        return self._filtered(y, exog, at_least, at_most, up_to, support)[0]
 
     @plain_numbers
     def state_after(
@@ -103,6 +132,9 @@ class Hidden(Process):
     ) -> tuple[Float[Array, " n"], Float[Array, "*states"]]:
         # The results are each count's term of the log-likelihood, and the pmf of the last state.
         y, exog, *masks = in_time_order(y, exog, at_least, at_most, up_to)
+        # Under `jit` any operation of JAX would hide the values of counts that are closed over.
+        known = [_values_of(values) for values in (y, masks[-1]) if values is not None]
+        counts = None if known[0] is None else np.concatenate([part.ravel() for part in known if part is not None])
         y, covariates = series_of(self, y, exog)
         names = ("at_least", "at_most", "up_to")
         given = {name: as_float(mask) for name, mask in zip(names, masks, strict=True) if mask is not None}
@@ -111,7 +143,14 @@ class Hidden(Process):
                 raise ValueError(f"{name} needs an entry for each of the {len(y)} counts")
         bounds = as_float(bound_codes(**given))
         rows = hidden_engine(self).traced_sequence(y, bounds, covariates, jnp.nanmean(y))
-        return forward_filter(self, rows, support)
+        return forward_filter(self, rows, support, bool(given), counts)
+
+
+def _values_of(values: ArrayLike) -> Float[np.ndarray, "..."] | None:
+    """Counts as NumPy's floats, with NaN for those that are masked; None if any is traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return concrete(as_float(values))
+    return np.ma.filled(np.ma.asarray(values, float), np.nan)
 
 
 def presample_fields(
