@@ -18,7 +18,7 @@ from ..base.history import History
 from ..base.inspection import has_varying_parameters
 from ..base.transitions import Transitions, transitions_of_series
 from ..thinned.engine import ThinnedEngine
-from .forward import FilterStep, default_support, forward_filter
+from .forward import FilterStep, Unseen, default_support, forward_filter
 from .likelihood import likelihood_on_windows
 from .links import CARRIED, STATE, Chain
 from .observations import HIGH, LOW, observed_rows
@@ -161,7 +161,8 @@ class HiddenEngine(ThinnedEngine):
     # The likelihood in JAX.
 
     def sequence_log_probabilities(self, rows: Transitions) -> Float[Array, " rows"]:
-        return forward_filter(self.model, rows, None, self.model.bounded, concrete(rows.x))[0]
+        counts = concrete(jnp.where(jnp.isinf(rows.lagged[:, HIGH]) & (rows.x == 0), jnp.nan, rows.x))
+        return forward_filter(self.model, rows, None, self.model.bounded, counts)[0]
 
     def support_for(self, counts: Float[np.ndarray, "*batch time"]) -> int:
         """The `support` that `log_likelihood` would choose for the largest of these series, with NaN for a gap.
@@ -176,12 +177,12 @@ class HiddenEngine(ThinnedEngine):
         """Whether a step is made of convolutions, whose work follows a window and not the whole support."""
         return True
 
-    def filter_step(self, support: int, bounded: bool) -> FilterStep:
-        """One step of the forward recursion, for states below `support`. Only if `bounded` can a count be a bound."""
+    def filter_step(self, support: int, unseen: Unseen) -> FilterStep:
+        """One step of the forward recursion, for states below `support`. It may be built inside a scan."""
         raise NotImplementedError
 
     def first_state_weight(
-        self, support: int, bounded: bool, low: Array, high: Array
+        self, support: int, unseen: Unseen, low: Array, high: Array
     ) -> Float[Array, " support"] | None:
         """The log-probability of the first observation at each first state; None if that state comes before it."""
         return None

@@ -6,7 +6,7 @@ from 0, which follows the parameters too. `recursion.py` has the counterpart in 
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox.internal as eqxi
 import jax
@@ -18,9 +18,11 @@ from ..._core.checks import check_whole
 from ..._core.numerics.arrays import as_float, bucket, concrete, take
 from ..._core.numerics.drivers import lax_scan, lax_while_loop
 from ..._core.numerics.log_pmfs import log_poisson
+from ..._family import in_bounds
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning
 from ..base.forecast_table import TRACED_SUPPORT
+from ..base.inspection import has_varying_parameters
 from ..base.registry import engine_of
 from ..base.transitions import Transitions
 from ..base.user_code import jit_following_code
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
 _MOST_STATES = 2**16
 #: The most products in one step of a recursion without windows.
 _MOST_PRODUCTS = 2**24
-#: A step whose windows are shorter than this works on arrays of this length.
+#: A step whose windows are no longer than this works on arrays of this length.
 _SHORT_SUPPORT = 256
 #: The steps that are run to reach the stationary distribution through its pgf.
 _GENERATIONS = 512
@@ -52,6 +54,13 @@ _EDGE = 2e-12
 #: window: a log weight for each value of a new hidden count, which is minus infinity beyond the window's end. Returns
 #: the joint log-probabilities of that observation and the next state.
 FilterStep = Callable[[Array, Array, Array, Array, Array], Array]
+
+
+class Unseen(NamedTuple):
+    """What a series may have besides exact counts. A step compiles only the cases that it needs."""
+
+    gaps: bool
+    bounds: bool
 
 
 def hidden_engine(model: "Hidden") -> "HiddenEngine":
@@ -108,6 +117,19 @@ def dispersion_of(innovation: AbstractInnovation) -> tuple[Float[Array, ""], Flo
     return mean, jnp.fmax(variance / mean, 1)
 
 
+def innovation_table(model: "Hidden", support: int) -> Callable[[Array], Vector]:
+    """The innovation's log pmf as a function of the covariates. If it follows none, it is computed only once."""
+
+    def table(covariates: Array) -> Vector:
+        innovation = hidden_engine(model).step_families(covariates)[len(model.lags)]
+        return innovation.log_pmf(jnp.arange(support, dtype=float))
+
+    if has_varying_parameters(model):
+        return table
+    constant = table(jnp.zeros(0))
+    return lambda _: constant
+
+
 def _stationary_by_doubling(model: "Hidden", support: int, covariates: Array, count: Array) -> Vector:
     """The stationary log pmf under binomial thinning, tails included; NaN if the support cannot hold it.
 
@@ -141,7 +163,7 @@ def _stationary_by_doubling(model: "Hidden", support: int, covariates: Array, co
     return state + jnp.where(has_converged & (state[-1] < jnp.log(_EDGE)) & (jnp.abs(total) < eps**0.25), 0, jnp.nan)
 
 
-def _first_state(model: "Hidden", rows: Transitions, support: int, bounded: bool) -> tuple[Array, int]:
+def _first_state(model: "Hidden", rows: Transitions, support: int, unseen: Unseen) -> tuple[Array, int]:
     """The log pmf that the recursion starts from, and how many rows it has taken in already."""
     if model.order != 1:
         axes = max(model.order, 1)
@@ -155,12 +177,12 @@ def _first_state(model: "Hidden", rows: Transitions, support: int, bounded: bool
     if model.first_law is not None or (model.presample == "stationary" and not engine.has_windows):
         # Such a law may have a hump beyond the support, of which the edge shows nothing.
         state += jnp.where(jnp.exp(state).sum() > 0.999, 0, jnp.nan)
-    weight = engine.first_state_weight(support, bounded, first_row[LOW], first_row[HIGH])
+    weight = engine.first_state_weight(support, unseen, first_row[LOW], first_row[HIGH])
     return (state, 0) if weight is None else (state + weight - log_total(state + weight), 1)
 
 
 def _sweep(
-    model: "Hidden", rows: Transitions, bounded: bool, start: Array, ends: Float[Array, " rows"], edge_weight: Array
+    model: "Hidden", rows: Transitions, unseen: Unseen, start: Array, ends: Float[Array, " rows"], edge_weight: Array
 ) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """Each row's term and the last state's log pmf, from windows with these ends.
 
@@ -168,11 +190,13 @@ def _sweep(
     edge of their windows, given what was seen up to that row. So they show a later count's pull on an earlier state.
     """
     support = len(start)
+    engine = hidden_engine(model)
+    short = min(support, _SHORT_SUPPORT) if engine.has_windows else support
+    steps = {size: engine.filter_step(size, unseen) for size in {short, support}}
 
     def on_first_values(size: int, state: Array, row: Transitions, end: Array) -> tuple[Array, Array]:
         state = state[:size]
-        step = hidden_engine(model).filter_step(size, bounded)
-        joint = step(state, row.covariates, row.lagged[LOW], row.lagged[HIGH], _window(size, end, edge_weight))
+        joint = steps[size](state, row.covariates, row.lagged[LOW], row.lagged[HIGH], _window(size, end, edge_weight))
         # Until the recursion has reached a time, it only takes note of the count.
         count = jnp.where(jnp.arange(size) == row.x, 0, -jnp.inf)
         noted = jnp.expand_dims(count, tuple(range(1, state.ndim))) + log_total(state, -1)
@@ -187,16 +211,18 @@ def _sweep(
     @partial(jax.checkpoint, prevent_cse=False)
     def advance(state: Array, inputs: tuple[Transitions, Array, Array]) -> tuple[Array, Array]:
         row, end, is_long = inputs
-        if support <= _SHORT_SUPPORT or not hidden_engine(model).has_windows:
+        if short == support:
             return on_first_values(support, state, row, end)
         return jax.lax.cond(
-            is_long, partial(on_first_values, support), partial(on_first_values, _SHORT_SUPPORT), state, row, end
+            is_long, partial(on_first_values, support), partial(on_first_values, short), state, row, end
         )
 
-    is_long = jnp.maximum(ends, jnp.append(support, ends[:-1])) > _SHORT_SUPPORT
+    is_long = jnp.maximum(ends, jnp.append(support, ends[:-1])) > short
     # Under `vmap` a choice that differs within the batch would run both branches.
     is_long = jax.lax.map(eqxi.unvmap_any, is_long)
-    last, terms = lax_scan(advance, (start.T + _window(support, as_float(support), edge_weight)).T, (rows, ends, is_long))
+    last, terms = lax_scan(
+        advance, (start.T + _window(support, as_float(support), edge_weight)).T, (rows, ends, is_long)
+    )
     return terms, last
 
 
@@ -214,7 +240,7 @@ def _guessed_ends(model: "Hidden", rows: Transitions, start: Vector) -> Float[Ar
 
 
 def _settled_ends(
-    model: "Hidden", rows: Transitions, bounded: bool, start: Array
+    model: "Hidden", rows: Transitions, unseen: Unseen, start: Array
 ) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
     """The ends of windows that are wide enough, and whether the support has room for them."""
     support = len(start)
@@ -223,7 +249,7 @@ def _settled_ends(
     def widen(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         ends, reach, _, _ = search
         terms, at_edge = jax.jvp(
-            lambda weight: _sweep(model, rows, bounded, start, ends, weight)[0], (as_float(0),), (as_float(1),)
+            lambda weight: _sweep(model, rows, unseen, start, ends, weight)[0], (as_float(0),), (as_float(1),)
         )
         # A window grows if a row within `reach` after it has drawn the hidden counts to an edge.
         next_failure = jax.lax.cummin(jnp.where(at_edge > _EDGE, times, jnp.inf), reverse=True)
@@ -242,16 +268,16 @@ def _settled_ends(
 
 @jit_following_code
 def _forward(
-    model: "Hidden", rows: Transitions, support: int, bounded: bool
+    model: "Hidden", rows: Transitions, support: int, unseen: Unseen
 ) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """`forward_filter` on one support."""
-    start, first = _first_state(model, rows, support, bounded)
+    start, first = _first_state(model, rows, support, unseen)
     later = take(rows, slice(first, None))
     fixed_model, fixed_rows, fixed_start = jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, (model, later, start)
     )
-    ends, is_enough = jax.lax.stop_gradient(_settled_ends(fixed_model, fixed_rows, bounded, fixed_start))
-    terms, last = _sweep(model, later, bounded, start, jnp.where(is_enough, ends, 0), as_float(0))
+    ends, is_enough = jax.lax.stop_gradient(_settled_ends(fixed_model, fixed_rows, unseen, fixed_start))
+    terms, last = _sweep(model, later, unseen, start, jnp.where(is_enough, ends, 0), as_float(0))
     valid = jnp.where(is_enough, 1, jnp.nan)
     return valid * jnp.where(rows.weight > 0, jnp.pad(terms, (first, 0)), 0), valid * jnp.exp(last)
 
@@ -282,19 +308,20 @@ def forward_filter(
 ) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """Each row's term of the log-likelihood, and the pmf of the last state. Both are NaN if the support is too small.
 
-    `bounded` says whether any count may be only a bound. Unless the support is given, it is the default for `counts`,
-    and doubles if the result can be seen to be NaN.
+    `counts` has the series' counts with NaN for its gaps, and any upper ends of ranges, or is None if they are traced.
+    Unless the support is given it is the default for those, and doubles if the result can be seen to be NaN.
     """
     if model.order > _HIGHEST_ORDER:
         raise ValueError(f"in JAX the sum over hidden counts stops at order {_HIGHEST_ORDER}; gj.fit goes on")
     largest = _largest_support(model)
+    unseen = Unseen(counts is None or bool(np.isnan(counts).any()), bounded)
     if support is not None:
         check_whole("support", support, 4, largest)
-        return _forward(model, rows, support, bounded)
+        return _forward(model, rows, support, unseen)
     support = default_support(model, counts)
     while True:
-        terms, last = _forward(model, rows, support, bounded)
+        terms, last = _forward(model, rows, support, unseen)
         total = concrete(terms.sum())
-        if total is None or not np.isnan(total) or support == largest:
+        if total is None or not np.isnan(total) or support == largest or not in_bounds(model):
             return terms, last
         support = min(2 * support, largest)

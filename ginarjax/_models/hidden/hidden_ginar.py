@@ -21,7 +21,7 @@ from ..ginar.engine import GinarEngine
 from ..ginar.model import GINAR
 from ..laws.thinned_sum import by_lag
 from .engine import HiddenEngine
-from .forward import FilterStep, addition_matrix, dispersion_of, thinning_matrix
+from .forward import FilterStep, Unseen, addition_matrix, dispersion_of, innovation_table, thinning_matrix
 from .links import CARRIED, STATE, GinarChain
 from .log_convolution import binomial_factors, log_convolve, log_thin, log_total, safe_log
 from .observations import HIGH, LEVEL, LOW, as_if_seen, autocovariances, nearest_known
@@ -209,15 +209,16 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
     def has_windows(self) -> bool:
         return self.model.order == 0 or (self.model.order == 1 and type(self.model.thinning) is Binomial)
 
-    def filter_step(self, support: int, bounded: bool) -> FilterStep:
+    def filter_step(self, support: int, unseen: Unseen) -> FilterStep:
         lags = self.model.lags
         counts = jnp.arange(support, dtype=float)
+        innovations = innovation_table(self.model, support)
 
         def step(state: Array, covariates: Array, low: Array, high: Array, window: Array) -> Array:
             """The state has an axis for each of the last counts, the latest first."""
             families = self.step_families(covariates)
-            new = families[len(lags)].log_pmf(counts)
-            weight = window + self._observation_weight(support, bounded, low, high)
+            new = innovations(covariates)
+            weight = window + self._observation_weight(support, unseen, low, high)
             if not lags:
                 return log_total(state) + new + weight
             if self.model.order > 1:
@@ -242,10 +243,10 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
             joint = jnp.moveaxis(joint, 0, lag - 1)
         return safe_log(joint @ addition_matrix(jnp.exp(new)))
 
-    def first_state_weight(self, support: int, bounded: bool, low: Array, high: Array) -> Array | None:
-        return self._observation_weight(support, bounded, low, high) if self.model.presample == "sample" else None
+    def first_state_weight(self, support: int, unseen: Unseen, low: Array, high: Array) -> Array | None:
+        return self._observation_weight(support, unseen, low, high) if self.model.presample == "sample" else None
 
-    def _observation_weight(self, support: int, bounded: bool, low: Array, high: Array) -> Float[Array, " support"]:
+    def _observation_weight(self, support: int, unseen: Unseen, low: Array, high: Array) -> Float[Array, " support"]:
         """At each true count, the log-probability that the count that is seen lies from `low` to `high`."""
         counts = jnp.arange(support)
         allowed = jnp.where((counts >= low) & (counts <= high), 0.0, -jnp.inf)
@@ -253,22 +254,23 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
         if reporting is None:
             return allowed
         is_gap = (low == 0) & jnp.isinf(high)
-        seen, unseen, trials = binomial_factors(reporting, low / jnp.maximum(reporting, 1 / support), support)
-        if bounded:
-            joint = log_convolve(unseen, seen + allowed, jnp.full(support, ~is_gap))
+        seen, missed, trials = binomial_factors(reporting, low / jnp.maximum(reporting, 1 / support), support)
+        if unseen.bounds:
+            joint = log_convolve(missed, seen + allowed, jnp.full(support, ~is_gap))
         else:
             count = jnp.minimum(low, support - 1).astype(int)
-            joint = jnp.where(counts >= low, seen[count] + jnp.roll(unseen, count), -jnp.inf)
+            joint = jnp.where(counts >= low, seen[count] + jnp.roll(missed, count), -jnp.inf)
         return jnp.where(is_gap, 0, joint - trials)
 
     def rough_step(self, mean: Array, covariates: Array, count: Array, is_open: Array) -> tuple[Array, Array, Array]:
         families = self.step_families(covariates)
-        new_mean, dispersion = dispersion_of(families[len(self.model.lags)])
-        predicted = new_mean + (families[0].alpha * mean if self.model.lags else 0)
+        new_mean, new_dispersion = dispersion_of(families[len(self.model.lags)])
+        carried = families[0].alpha * mean if self.model.lags else 0
         seen = jnp.where(is_open, 0, 1.0 if self.model.reporting is None else self.model.reporting)
-        # The unseen part of the innovation follows the seen part as far as the innovation is overdispersed.
-        dispersion = 1 / (seen + (1 - seen) / dispersion)
-        mean = dispersion * count * ~is_open + count * is_open + jnp.where(seen < 1, (1 - seen) * predicted, 0)
+        # These are the moments of a negative binomial innovation, given the part of it that was seen.
+        dispersion = 1 / (seen + (1 - seen) / new_dispersion)
+        missed = (1 - seen) * (carried + new_mean * dispersion / new_dispersion)
+        mean = jnp.where(is_open, 1, dispersion) * count + jnp.where(seen < 1, missed, 0)
         return mean, mean, dispersion
 
     def binomial_chain(self, covariates: Array) -> tuple[AbstractInnovation, None, Array]:

@@ -30,9 +30,9 @@ from ..laws.pmfs import reported
 from ..laws.stack import Stack
 from ..laws.thinned_sum import ThinnedSum
 from .engine import HiddenEngine
-from .forward import FilterStep, dispersion_of
+from .forward import FilterStep, Unseen, dispersion_of, innovation_table
 from .links import CARRIED, COUNT, STATE, InarmaChain
-from .log_convolution import log_convolve, log_thin, log_total
+from .log_convolution import binomial_factors, log_convolve, log_thin, log_total
 from .observations import LEVEL, as_if_seen, autocovariances, nearest_known
 from .posterior import Posterior
 from .process import PRESAMPLES, Hidden, binomial, presample_fields
@@ -243,12 +243,17 @@ class InarmaEngine(HiddenEngine):
 
     # The likelihood in JAX.
 
-    def filter_step(self, support: int, bounded: bool) -> FilterStep:
+    def filter_step(self, support: int, unseen: Unseen) -> FilterStep:
         counts = jnp.arange(support)
         kappa = self.model.kappa
+        innovations = innovation_table(self.model, support)
+
+        def completing(logs: Array, count: Array) -> Array:
+            """At each value, the entry of `logs` for what that value lacks of `count`."""
+            return jnp.where(counts <= count, jnp.roll(logs[::-1], count + 1), -jnp.inf)
 
         def step(pool: Array, covariates: Array, low: Array, high: Array, window: Array) -> Array:
-            new = self.step_families(covariates)[1].log_pmf(1.0 * counts)
+            new = innovations(covariates)
             inside = window > -jnp.inf
             is_gap = (low == 0) & jnp.isinf(high)
 
@@ -258,13 +263,15 @@ class InarmaEngine(HiddenEngine):
                 If the count is missing, a unit that leaves and is replaced is as good as one that stays, and only
                 the innovation joins.
                 """
-                rest = jnp.where(counts <= count, jnp.roll(new[::-1], count + 1), -jnp.inf)
                 staying = jnp.where(is_missing, self._renewal, self.model.beta)
-                stayed = log_thin(pool, staying, inside, jnp.where(is_missing, 0, rest))
-                counted = jnp.where(is_missing, new + window, jnp.where(counts == count, 0, -jnp.inf))
-                return log_convolve(stayed, log_thin(counted, kappa, inside), inside)
+                stayed = log_thin(pool, staying, inside, jnp.where(is_missing, 0, completing(new, count)))
+                if unseen.gaps or unseen.bounds:
+                    counted = jnp.where(is_missing, new + window, jnp.where(counts == count, 0, -jnp.inf))
+                    return log_convolve(stayed, log_thin(counted, kappa, inside), inside)
+                joining, others, trials = binomial_factors(kappa, count, support)
+                return log_convolve(stayed, joining + completing(others, count) - trials[count], inside)
 
-            if not bounded:
+            if not unseen.bounds:
                 return given(low.astype(int), is_gap) + window
 
             @jax.checkpoint

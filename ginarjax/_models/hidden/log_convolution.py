@@ -4,108 +4,112 @@ The arrays have a fixed length, but the work follows the stretches in which they
 whose length is traced, so the sum is a primitive. It is bilinear, and each of its derivatives is another such sum.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from scipy.special import gammaln
 
 from ..._core.numerics.arrays import as_float
 from ..._core.numerics.drivers import lax_while_loop, varying_with
 from ..._core.numerics.log_pmfs import log_poisson
 
 Vector = Float[Array, " support"]
-#: The outputs in one tile of the sum, and the terms of each.
-_OUTPUTS = 32
-_TERMS = 16
-_PADDING = _OUTPUTS + _TERMS
+#: For each of three vectors, the first place that is not minus infinity and the place after the last.
+Stretches = Int[Array, "3 2"]
+#: Vectors up to this length are summed whole, which is quicker than a loop, and much quicker to compile.
+_SUMMED_WHOLE = 64
+#: The outputs that one pass of the inner loop adds a term to.
+_BLOCK = 64
 
 
-def _finite_stretch(logs: Vector) -> tuple[Int[Array, ""], Int[Array, ""]]:
-    """The first place that is not minus infinity, and the place after the last."""
-    places = jnp.arange(len(logs), dtype=np.int32)
-    present = logs != -jnp.inf
-    return jnp.where(present, places, len(logs)).min(), jnp.where(present, places + 1, 0).max()
+def _finite_stretches(logs: Float[Array, "3 support"]) -> Stretches:
+    size = logs.shape[1]
+    places = jnp.arange(size, dtype=np.int32)
+    from_either_end = jnp.where((logs != -jnp.inf)[:, None], jnp.stack([size - places, places + 1]), 0).max(axis=-1)
+    return jnp.where(np.array([True, False]), size - from_either_end, from_either_end)
 
 
-def _sum_in_tiles(a: Vector, b: Vector, c: Vector, u: Vector, v: Vector, *, largest: bool) -> Vector:
+def _sum_of_products(
+    stretches: Stretches, a: Vector, b: Vector, c: Vector, u: Vector, v: Vector, *, largest: bool
+) -> Vector:
     """At each n the sum of exp(a[i] + b[j] + c[n]) u[i] v[j] over i + j = n, or with `largest` the largest exponent."""
     size = len(c)
-    (a_start, a_end), (b_start, b_end), (c_start, c_end) = map(_finite_stretch, (a, b, c))
-    a, b, c, u, v = (
-        jnp.pad(values, _PADDING, constant_values=fill)
-        for values, fill in zip((a, b, c, u, v), (-np.inf, -np.inf, -np.inf, 0, 0), strict=True)
-    )
+    if size <= _SUMMED_WHOLE:
+        i = jnp.arange(size) - jnp.arange(size)[:, None]
+        exponents = jnp.where(i >= 0, a.take(i, mode="clip") + b[:, None] + c, -jnp.inf)
+        return exponents.max(axis=0) if largest else v @ (jnp.exp(exponents) * u.take(i, mode="clip"))
+
+    (a_start, a_end), (b_start, b_end), (c_start, c_end) = stretches
+    # The padding is finite, since it serves the factors as well as the exponents.
+    padded = jnp.pad(jnp.stack([a, b, c, u, v]), ((0, 0), (_BLOCK, _BLOCK)), constant_values=jnp.finfo(c.dtype).min)
     empty = -np.inf if largest else 0
 
-    def part(values: Array, start: Array, length: int) -> Array:
-        return jax.lax.dynamic_slice_in_dim(values, start + _PADDING, length, allow_negative_indices=False)
+    def part(row: int, start: Array, length: int) -> Array:
+        return jax.lax.dynamic_slice_in_dim(padded[row], start + _BLOCK, length, allow_negative_indices=False)
 
-    def by_difference(values: Array, start: Array) -> Float[Array, "terms outputs"]:
-        """Entry [j, n] is the value at start + n - j. Rows that are read one place too short shift by one."""
-        stretch = part(values, start - _TERMS + 1, _PADDING)
-        return jnp.tile(stretch, _TERMS)[_TERMS - 1 : -1].reshape(_TERMS, _PADDING - 1)[:, :_OUTPUTS]
-
-    def add_outputs(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         n, sums = state
 
-        def add_terms(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_term(state: tuple[Array, Array]) -> tuple[Array, Array]:
             j, totals = state
-            exponents = by_difference(a, n - j) + part(b, j, _TERMS)[:, None] + part(c, n, _OUTPUTS)
+            exponents = part(0, n - j, _BLOCK) + part(1, j, 1) + part(2, n, _BLOCK)
             if largest:
-                return j + _TERMS, jnp.maximum(totals, exponents)
-            return j + _TERMS, totals + jnp.exp(exponents) * by_difference(u, n - j) * part(v, j, _TERMS)[:, None]
+                return j + 1, jnp.maximum(totals, exponents)
+            return j + 1, totals + jnp.exp(exponents) * part(3, n - j, _BLOCK) * part(4, j, 1)
 
-        end = jnp.minimum(b_end, n + _OUTPUTS - a_start)
-        first = (jnp.maximum(b_start, n - a_end + 1), jnp.full((_TERMS, _OUTPUTS), empty, c.dtype))
-        _, totals = lax_while_loop(lambda state: state[0] < end, add_terms, first)
-        outputs = totals.max(axis=0) if largest else totals.sum(axis=0)
-        return n + _OUTPUTS, jax.lax.dynamic_update_slice_in_dim(sums, outputs, n, 0)
+        end = jnp.minimum(b_end, n + _BLOCK - a_start)
+        first = (jnp.maximum(b_start, n - a_end + 1), jnp.full(_BLOCK, empty, c.dtype))
+        _, totals = lax_while_loop(lambda state: state[0] < end, add_term, first)
+        return n + _BLOCK, jax.lax.dynamic_update_slice_in_dim(sums, totals, n, 0, allow_negative_indices=False)
 
     end = jnp.minimum(c_end, a_end + b_end - 1)
-    first = (jnp.maximum(c_start, a_start + b_start), jnp.full(size + _OUTPUTS, empty, c.dtype))
-    return lax_while_loop(lambda state: state[0] < end, add_outputs, first)[1][:size]
+    first = (jnp.maximum(c_start, a_start + b_start), jnp.full(size + _BLOCK, empty, c.dtype))
+    return lax_while_loop(lambda state: state[0] < end, add_block, first)[1][:size]
 
 
 _convolution = Primitive("ginarjax_log_convolution")
 
 
-def _convolve(*vectors: Vector, largest: bool = False) -> Vector:
-    """`_sum_in_tiles`, with derivatives in `u` and `v`."""
-    return _convolution.bind(*varying_with(vectors, vectors), largest=largest)
+def _convolve(*operands: Array, largest: bool = False) -> Vector:
+    """`_sum_of_products`, with derivatives in `u` and `v`."""
+    return _convolution.bind(*varying_with(operands, operands), largest=largest)
 
 
-def _transposed(cotangent: Vector, a: Vector, b: Vector, c: Vector, u: Vector, v: Vector, *, largest: bool) -> list:
-    if isinstance(cotangent, ad.Zero):
-        return [None] * 5
-    if ad.is_undefined_primal(u):
-        return [None, None, None, _convolve(c[::-1], b, a[::-1], cotangent[::-1], v)[::-1], None]
-    return [None, None, None, None, _convolve(c[::-1], a, b[::-1], cotangent[::-1], u)[::-1]]
+def _transposed(cotangent: Vector, stretches: Stretches, *vectors: Vector, largest: bool) -> list[Vector | None]:
+    """The cotangent of whichever of `u` and `v` the sum is linear in. It is a convolution of reversed vectors."""
+    cotangents: list[Vector | None] = [None] * 6
+    if not isinstance(cotangent, ad.Zero):
+        own, other = (0, 1) if ad.is_undefined_primal(vectors[3]) else (1, 0)
+        mirrored = len(cotangent) - stretches[:, ::-1]
+        cotangents[4 + own] = _convolve(
+            jnp.stack([mirrored[2], stretches[other], mirrored[own]]),
+            *(vectors[2][::-1], vectors[other], vectors[own][::-1]),
+            *(cotangent[::-1], vectors[3 + other]),
+        )[::-1]
+    return cotangents
 
 
-def _one_by_one(vectors: tuple[Array, ...], axes: tuple[int | None, ...], *, largest: bool) -> tuple[Array, int]:
+def _one_by_one(operands: tuple[Array, ...], axes: tuple[int | None, ...], *, largest: bool) -> tuple[Array, int]:
     """The rule for `vmap`. Each member of a batch has loops of its own length."""
-    mapped = {i: jnp.moveaxis(vectors[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+    mapped = {i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
 
     def of_member(member: dict[int, Array]) -> Array:
-        return _convolve(*(member.get(i, vector) for i, vector in enumerate(vectors)), largest=largest)
+        return _convolve(*(member.get(i, operand) for i, operand in enumerate(operands)), largest=largest)
 
     return jax.lax.map(of_member, mapped), 0
 
 
-_convolution.def_impl(jax.jit(_sum_in_tiles, static_argnames="largest"))
-_convolution.def_abstract_eval(lambda a, *_, largest: a.update(weak_type=False))
-mlir.register_lowering(_convolution, mlir.lower_fun(_sum_in_tiles, multiple_results=False))
+_convolution.def_impl(jax.jit(_sum_of_products, static_argnames="largest"))
+_convolution.def_abstract_eval(lambda _, a, *others, largest: a.update(weak_type=False))
+mlir.register_lowering(_convolution, mlir.lower_fun(_sum_of_products, multiple_results=False))
 ad.defjvp(
     _convolution,
-    None,
-    None,
-    None,
-    lambda tangent, a, b, c, _, v, largest: _convolve(a, b, c, tangent, v),
-    lambda tangent, a, b, c, u, _, largest: _convolve(a, b, c, u, tangent),
+    *[None] * 4,
+    lambda tangent, *operands, largest: _convolve(*operands[:4], tangent, operands[5]),
+    lambda tangent, *operands, largest: _convolve(*operands[:5], tangent),
 )
 ad.primitive_transposes[_convolution] = _transposed
 batching.primitive_batchers[_convolution] = _one_by_one
@@ -126,24 +130,31 @@ def log_total(logs: Float[Array, "*shape"], axis: int | None = None) -> Float[Ar
 def log_convolve(first: Vector, second: Vector, wanted: Bool[Array, " support"]) -> Vector:
     """The log pmf of the sum of two counts with these log pmfs. It is minus infinity where it is not `wanted`."""
     a, b = jax.lax.stop_gradient((first, second))
-    peaks = _convolve(a, b, as_float(jnp.where(wanted, 0, -jnp.inf)), a, b, largest=True)
+    mask = as_float(jnp.where(wanted, 0, -jnp.inf))
+    stretches = _finite_stretches(jnp.stack([a, b, mask]))
+    peaks = _convolve(stretches, a, b, mask, a, b, largest=True)
+    is_possible = ~(peaks < jnp.finfo(peaks.dtype).min / 2)
     # These factors are 1, and carry the derivatives.
     u, v = (jnp.exp(jnp.where(fixed == -jnp.inf, 0, logs - fixed)) for logs, fixed in ((first, a), (second, b)))
-    return peaks + safe_log(_convolve(a, b, jnp.where(peaks == -jnp.inf, peaks, -peaks), u, v))
+    return peaks + safe_log(_convolve(stretches, a, b, jnp.where(is_possible, -peaks, -jnp.inf), u, v))
 
 
 def binomial_factors(probability: ArrayLike, near: ArrayLike, support: int) -> tuple[Vector, Vector, Vector]:
     """The vectors for which log P(j successes and k failures) is successes[j] + failures[k] - trials[j + k].
 
-    They are Poisson log pmfs, which are small, and so lose no digits, if the number of trials is `near` this one.
+    In float32 they are Poisson log pmfs, which lose no digits if the number of trials is `near` this one.
     """
     counts = jnp.arange(support, dtype=float)
     shares = jnp.stack([as_float(probability), 1 - as_float(probability), as_float(1)])[:, None]
     # Just inside its bounds a probability has the derivative that it has on them, which log 0 would lose.
     shares += jnp.where(shares == 0, jnp.finfo(shares.dtype).eps, 0)
-    fixed = jax.lax.stop_gradient(shares)
-    means = fixed * jax.lax.stop_gradient(jnp.maximum(near, 1))
-    successes, failures, trials = log_poisson(counts, means) + counts * jnp.log(shares / jnp.abs(fixed))
+    if shares.dtype == np.float32:
+        fixed = jax.lax.stop_gradient(shares)
+        means = fixed * jax.lax.stop_gradient(jnp.maximum(near, 1))
+        logs = log_poisson(counts, means) + counts * jnp.log(shares / jnp.abs(fixed))
+    else:
+        logs = counts * jnp.log(shares) - gammaln(np.arange(support) + 1)
+    successes, failures, trials = logs
     return successes, failures, trials
 
 

@@ -133,8 +133,9 @@ class Hidden(Process):
         # The results are each count's term of the log-likelihood, and the pmf of the last state.
         y, exog, *masks = in_time_order(y, exog, at_least, at_most, up_to)
         # Under `jit` any operation of JAX would hide the values of counts that are closed over.
-        known = [_values_of(values) for values in (y, masks[-1]) if values is not None]
-        counts = None if known[0] is None else np.concatenate([part.ravel() for part in known if part is not None])
+        counts = _values_of(y)
+        if counts is not None and masks[-1] is not None and (high_ends := _values_of(masks[-1])) is not None:
+            counts = np.append(counts, np.nan_to_num(high_ends))
         y, covariates = series_of(self, y, exog)
         names = ("at_least", "at_most", "up_to")
         given = {name: as_float(mask) for name, mask in zip(names, masks, strict=True) if mask is not None}
