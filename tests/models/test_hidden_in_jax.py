@@ -1,4 +1,4 @@
-"""The likelihood of hidden counts with traced parameters, against sums of SciPy's probabilities and against `gj.fit`."""
+"""Hidden counts with traced parameters, against sums of SciPy's probabilities and against `gj.fit`."""
 
 import jax
 import jax.numpy as jnp
@@ -122,8 +122,26 @@ def test_a_support_for_traced_counts(x64, unoptimised):
 
 
 #: The files of one series, and the panels, of which the largest series under 500 is taken.
-SERIES = "measles ehec campy meningococcal polio cuts downloads goldparticle bavaria_measles bavaria_mumps".split()
-PANELS = "weser_measles.csv influenza_districts.csv flu_admissions.csv hospital.csv car_parts.csv pasta.csv.gz".split()
+SERIES = [
+    "measles",
+    "ehec",
+    "campy",
+    "meningococcal",
+    "polio",
+    "cuts",
+    "downloads",
+    "goldparticle",
+    "bavaria_measles",
+    "bavaria_mumps",
+]
+PANELS = [
+    "weser_measles.csv",
+    "influenza_districts.csv",
+    "flu_admissions.csv",
+    "hospital.csv",
+    "car_parts.csv",
+    "pasta.csv.gz",
+]
 
 
 @pytest.mark.exhaustive
@@ -136,7 +154,7 @@ def test_random_parameters_on_real_series(name, process, real, shared, x64):
     else:
         y = real(name).to_numpy(float)
     place = (SERIES + PANELS).index(name)
-    presample = ("sample", 3.0)[place // 2 % 2]
+    presample = ("sample", "stationary", 3.0, "sample")[place % 4]
     rng = np.random.default_rng(place)
     means = np.nanmean(y) * np.exp(rng.uniform(-4, 2, 24))
     points = np.column_stack([rng.uniform(0.05, 0.95, (24, 2)), means, rng.uniform(0.05, 2, 24)])[:, : 4 - place % 2]

@@ -27,7 +27,7 @@ from ..base.registry import engine_of
 from ..base.transitions import Transitions
 from ..base.user_code import jit_following_code
 from ..laws.law import pmf_by_fourier
-from .log_convolution import Vector, log_convolve, log_thin, log_total
+from .log_convolution import Vector, log_convolve, log_thin, log_total, off_zero
 from .observations import HIGH, LEVEL, LOW, REACHED
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ _MOST_PRODUCTS = 2**24
 #: A step whose windows are no longer than this works on arrays of this length.
 _SHORT_SUPPORT = 256
 #: The steps that are run to reach the stationary distribution through its pgf.
-_GENERATIONS = 512
+_GENERATIONS = 2048
 #: The times that the number of steps doubles to reach it under binomial thinning.
 _DOUBLINGS = 24
 #: The default support for traced counts at orders above 1.
@@ -91,10 +91,10 @@ def log_start(
     if model.first_mean is not None:
         return log_poisson(counts, model.first_mean)
     if model.presample != "stationary":
-        return log_poisson(counts, hidden_engine(model).state_at_level(jnp.maximum(level, 0.01)))
+        return log_poisson(counts, off_zero(hidden_engine(model).state_at_level(jnp.maximum(level, 0.01))))
     mean, log_pgf = hidden_engine(model).stationary_state(covariates, generations)
     if log_pgf is None:
-        return log_poisson(counts, mean)
+        return log_poisson(counts, off_zero(mean))
     pmf = pmf_by_fourier(lambda z: jnp.exp(log_pgf(z)), mean, 0, support)
     above_noise = pmf > 20 * jnp.finfo(pmf.dtype).eps
     return jnp.where(above_noise, jnp.log(jnp.where(above_noise, pmf, 1)), -jnp.inf)
@@ -130,17 +130,19 @@ def innovation_table(model: "Hidden", support: int) -> Callable[[Array], Vector]
     return lambda _: constant
 
 
-def _stationary_by_doubling(model: "Hidden", support: int, covariates: Array, count: Array) -> Vector:
-    """The stationary log pmf under binomial thinning, tails included; NaN if the support cannot hold it.
+def _stationary_by_doubling(model: "Hidden", support: int, covariates: Array, count: Array) -> tuple[Vector, Array]:
+    """The stationary log pmf under binomial thinning, and the end of its window. It is NaN if that cannot hold it.
 
     What 2n steps leave is what n steps leave, plus an independent copy of that which is thinned n times. `count` is
     the largest that the series has, to which the first state may be drawn.
     """
     engine = hidden_engine(model)
     innovation, entering, persistence = engine.binomial_chain(covariates)
-    new_mean, dispersion = dispersion_of(innovation)
-    mean = jnp.maximum(new_mean, engine.stationary_state(covariates, 1)[0])
-    inside = jnp.arange(support) < _likely_end(mean + count + engine.state_at_level(count), 1.5 * dispersion)
+    new = innovation.log_pmf(jnp.arange(support, dtype=float))
+    mean = engine.stationary_state(covariates, 1)[0] + count + engine.state_at_level(count)
+    tail = jnp.where(new > 1.5 * np.log(_EDGE), jnp.arange(support), 0).max()
+    end = jnp.minimum(jnp.ceil(_likely_end(mean, dispersion_of(innovation)[1])) + tail, support)
+    inside = jnp.arange(support) < end
     eps = jnp.finfo(mean.dtype).eps
 
     @jax.checkpoint
@@ -152,44 +154,57 @@ def _stationary_by_doubling(model: "Hidden", support: int, covariates: Array, co
 
         return jax.lax.cond(eqxi.unvmap_any((steps == 1) | (share > eps**2)), doubled, lambda: state), None
 
-    state = jnp.where(inside, innovation.log_pmf(jnp.arange(support, dtype=float)), -jnp.inf)
+    state = jnp.where(inside, new, -jnp.inf)
     if entering is not None:
         state = log_thin(state, entering, inside)
     state, _ = lax_scan(double, state, 2.0 ** jnp.arange(_DOUBLINGS))
     # Each doubling doubles the rounding error of the total, which the division by that total removes.
     total = log_total(state)
     state -= total
-    has_converged = persistence ** (2.0**_DOUBLINGS) < eps
-    return state + jnp.where(has_converged & (state[-1] < jnp.log(_EDGE)) & (jnp.abs(total) < eps**0.25), 0, jnp.nan)
+    is_whole = (state[end.astype(int) - 1] < np.log(_EDGE)) & (jnp.abs(total) < eps**0.25)
+    return state + jnp.where(is_whole & (persistence ** (2.0**_DOUBLINGS) < eps), 0, jnp.nan), end
 
 
-def _first_state(model: "Hidden", rows: Transitions, support: int, unseen: Unseen) -> tuple[Array, int]:
-    """The log pmf that the recursion starts from, and how many rows it has taken in already."""
+class _Start(NamedTuple):
+    """The first state's log pmf, and the end of its window."""
+
+    state: Float[Array, "*states"]
+    end: Float[Array, ""]
+
+
+def _first_state(model: "Hidden", rows: Transitions, support: int, unseen: Unseen) -> tuple[_Start, int]:
+    """What the recursion starts from, and how many rows it has taken in already."""
+    end = as_float(support)
     if model.order != 1:
         axes = max(model.order, 1)
-        return jnp.full((support,) * axes, -jnp.inf, float).at[(0,) * axes].set(0), 0
+        return _Start(jnp.full((support,) * axes, -jnp.inf, float).at[(0,) * axes].set(0), end), 0
     engine = hidden_engine(model)
     first_row = rows.lagged[0]
     covariates = rows.covariates[0]
-    if model.presample == "stationary" and engine.has_windows and engine.stationary_state(covariates, 1)[1] is not None:
-        return _stationary_by_doubling(model, support, covariates, rows.x.max()), 0
+    has_pgf = model.presample == "stationary" and engine.stationary_state(covariates, 1)[1] is not None
+    if has_pgf and engine.has_windows:
+        return _Start(*_stationary_by_doubling(model, support, covariates, rows.x.max())), 0
     state = log_start(model, support, _GENERATIONS, covariates, first_row[LEVEL])
-    if model.first_law is not None or (model.presample == "stationary" and not engine.has_windows):
+    if has_pgf:
+        state += jnp.where(engine.persistence(covariates) ** _GENERATIONS < _EDGE, 0, jnp.nan)
+    if has_pgf or model.first_law is not None:
         # Such a law may have a hump beyond the support, of which the edge shows nothing.
         state += jnp.where(jnp.exp(state).sum() > 0.999, 0, jnp.nan)
     weight = engine.first_state_weight(support, unseen, first_row[LOW], first_row[HIGH])
-    return (state, 0) if weight is None else (state + weight - log_total(state + weight), 1)
+    if weight is None:
+        return _Start(state, end), 0
+    return _Start(state + weight - log_total(state + weight), end), 1
 
 
 def _sweep(
-    model: "Hidden", rows: Transitions, unseen: Unseen, start: Array, ends: Float[Array, " rows"], edge_weight: Array
+    model: "Hidden", rows: Transitions, unseen: Unseen, start: _Start, ends: Float[Array, " rows"], edge_weight: Array
 ) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """Each row's term and the last state's log pmf, from windows with these ends.
 
     The terms' derivatives in `edge_weight` add up, to any row, to the expected number of hidden counts that lie at the
     edge of their windows, given what was seen up to that row. So they show a later count's pull on an earlier state.
     """
-    support = len(start)
+    support = len(start.state)
     engine = hidden_engine(model)
     short = min(support, _SHORT_SUPPORT) if engine.has_windows else support
     steps = {size: engine.filter_step(size, unseen) for size in {short, support}}
@@ -220,9 +235,8 @@ def _sweep(
     is_long = jnp.maximum(ends, jnp.append(support, ends[:-1])) > short
     # Under `vmap` a choice that differs within the batch would run both branches.
     is_long = jax.lax.map(eqxi.unvmap_any, is_long)
-    last, terms = lax_scan(
-        advance, (start.T + _window(support, as_float(support), edge_weight)).T, (rows, ends, is_long)
-    )
+    state = (start.state.T + _window(support, start.end, edge_weight)).T
+    last, terms = lax_scan(advance, state, (rows, ends, is_long))
     return terms, last
 
 
@@ -240,10 +254,10 @@ def _guessed_ends(model: "Hidden", rows: Transitions, start: Vector) -> Float[Ar
 
 
 def _settled_ends(
-    model: "Hidden", rows: Transitions, unseen: Unseen, start: Array
+    model: "Hidden", rows: Transitions, unseen: Unseen, start: _Start
 ) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
     """The ends of windows that are wide enough, and whether the support has room for them."""
-    support = len(start)
+    support = len(start.state)
     times = jnp.arange(len(rows.x))
 
     def widen(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -260,7 +274,7 @@ def _settled_ends(
 
     ends = jnp.full(len(times), support, float)
     if hidden_engine(model).has_windows:
-        ends = jnp.minimum(ends, _guessed_ends(model, rows, start))
+        ends = jnp.minimum(ends, _guessed_ends(model, rows, start.state))
     search = (ends, as_float(16), jnp.array(True), jnp.array(False))
     ends, _, _, is_enough = lax_while_loop(lambda search: search[2], widen, search)
     return ends, is_enough & (rows.x.max() < support - 2)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -277,14 +278,17 @@ class InarmaEngine(HiddenEngine):
             @jax.checkpoint
             def add_count(joint: Array, count: Array) -> tuple[Array, None]:
                 def added() -> Array:
-                    return log_total(jnp.stack([joint, given(count, is_gap) + window[count]]), 0)
+                    return log_total(
+                        jnp.stack([joint, jnp.where(is_allowed, given(count, is_gap) + window[count], -jnp.inf)]), 0
+                    )
 
                 is_allowed = (count >= low) & (count <= jnp.where(is_gap, 0, high)) & (count < inside.sum())
-                return jax.lax.cond(is_allowed, added, lambda: joint), None
+                return jax.lax.cond(eqxi.unvmap_any(is_allowed), added, lambda: joint), None
 
             @jax.checkpoint
             def add_block(joint: Array, block: Array) -> tuple[Array, None]:
                 is_needed = (block[-1] >= low) & (block[0] <= jnp.where(is_gap, 0, high)) & (block[0] < inside.sum())
+                is_needed = eqxi.unvmap_any(is_needed)
                 return jax.lax.cond(is_needed, lambda: lax_scan(add_count, joint, block)[0], lambda: joint), None
 
             # The counts come in blocks, so that a gradient stores few pools and most counts are passed over at once.

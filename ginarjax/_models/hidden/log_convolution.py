@@ -120,6 +120,11 @@ def safe_log(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
 
 
+def off_zero(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Parameters with a rounding error in place of 0, so that their logarithms keep the derivative at that bound."""
+    return values + jnp.where(values == 0, jnp.finfo(values.dtype).eps, 0)
+
+
 def log_total(logs: Float[Array, "*shape"], axis: int | None = None) -> Float[Array, "..."]:
     """The log of a sum of exponentials, whose derivative is 0 if they all vanish."""
     peak = jax.lax.stop_gradient(logs).max(axis, keepdims=True)
@@ -146,8 +151,7 @@ def binomial_factors(probability: ArrayLike, near: ArrayLike, support: int) -> t
     """
     counts = jnp.arange(support, dtype=float)
     shares = jnp.stack([as_float(probability), 1 - as_float(probability), as_float(1)])[:, None]
-    # Just inside its bounds a probability has the derivative that it has on them, which log 0 would lose.
-    shares += jnp.where(shares == 0, jnp.finfo(shares.dtype).eps, 0)
+    shares = off_zero(shares)
     if shares.dtype == np.float32:
         fixed = jax.lax.stop_gradient(shares)
         means = fixed * jax.lax.stop_gradient(jnp.maximum(near, 1))
