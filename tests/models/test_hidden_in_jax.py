@@ -117,6 +117,7 @@ def test_a_support_for_traced_counts(x64, unoptimised):
     model = model_of("ginar", p)
     expected = [summed_terms("ginar", p, series, 700).sum() for series in y]
     np.testing.assert_allclose(jax.vmap(lambda y: model.log_likelihood(y, support=100))(y), [NAN, expected[1]])
+    assert np.isnan(jax.grad(lambda p: model_of("ginar", p).log_likelihood(y[0], support=64))(p)).all()
     support = engine_of(model).support_for(y)
     np.testing.assert_allclose(jax.vmap(lambda y: model.log_likelihood(y, support=support))(y), expected)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, cast
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,8 @@ _TRACED_JOINT_SUPPORT = 64
 _HIGHEST_ORDER = 5
 #: A window grows while its last two values have more probability than this.
 _EDGE = 2e-12
+#: If it cannot grow, more than this makes the result NaN, unless the precision is too low to show it.
+_MOST_AT_EDGE = 1e-10
 
 #: Takes the state's log pmf, a row's covariates, the lowest and highest count that its observation allows, and the
 #: window: a log weight for each value of a new hidden count, which is minus infinity beyond the window's end. Returns
@@ -259,6 +262,7 @@ def _settled_ends(
     """The ends of windows that are wide enough, and whether the support has room for them."""
     support = len(start.state)
     times = jnp.arange(len(rows.x))
+    tolerance = max(_MOST_AT_EDGE, float(jnp.finfo(start.state.dtype).eps) ** 0.75)
 
     def widen(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         ends, reach, _, _ = search
@@ -269,7 +273,7 @@ def _settled_ends(
         next_failure = jax.lax.cummin(jnp.where(at_edge > _EDGE, times, jnp.inf), reverse=True)
         wider = jnp.where(next_failure - times <= reach, jnp.minimum(2 * ends, support), ends)
         can_grow = ((next_failure < jnp.inf) & (ends < support)).any() & jnp.isfinite(terms).all()
-        is_enough = jnp.isfinite(terms).all() & (at_edge.max() < jnp.finfo(terms.dtype).eps ** 0.75)
+        is_enough = jnp.isfinite(terms).all() & (at_edge.max() < tolerance)
         return jnp.where(can_grow, wider, ends), 4 * reach, can_grow, is_enough
 
     ends = jnp.full(len(times), support, float)
@@ -292,8 +296,10 @@ def _forward(
     )
     ends, is_enough = jax.lax.stop_gradient(_settled_ends(fixed_model, fixed_rows, unseen, fixed_start))
     terms, last = _sweep(model, later, unseen, start, jnp.where(is_enough, ends, 0), as_float(0))
-    valid = jnp.where(is_enough, 1, jnp.nan)
-    return valid * jnp.where(rows.weight > 0, jnp.pad(terms, (first, 0)), 0), valid * jnp.exp(last)
+    # This is 0, or else NaN in every derivative as well as in the value.
+    inputs = jax.tree.leaves(eqx.filter((model, rows.covariates), eqx.is_inexact_array))
+    failure = jnp.where(is_enough, 0, jnp.nan) * sum(jnp.nan_to_num(leaf, posinf=0, neginf=0).sum() for leaf in inputs)
+    return failure + jnp.where(rows.weight > 0, jnp.pad(terms, (first, 0)), 0), failure + jnp.exp(last)
 
 
 def _largest_support(model: "Hidden") -> int:
