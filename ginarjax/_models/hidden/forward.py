@@ -124,7 +124,7 @@ def innovation_table(model: "Hidden", support: int) -> Callable[[Array], Vector]
     """The innovation's log pmf as a function of the covariates. If it follows none, it is computed only once."""
 
     def table(covariates: Array) -> Vector:
-        innovation = hidden_engine(model).step_families(covariates)[len(model.lags)]
+        innovation = cast(AbstractInnovation, hidden_engine(model).step_families(covariates)[len(model.lags)])
         return innovation.log_pmf(jnp.arange(support, dtype=float))
 
     if has_varying_parameters(model):
