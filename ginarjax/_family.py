@@ -292,7 +292,7 @@ def in_bounds(family: eqx.Module) -> Bool[Array, ""]:
     """Whether all parameters are in range. Open ends count as closed, since an estimate can round onto one."""
     inside = jnp.asarray(True)
     for name, bounds in bounds_of(family).items():
-        if (value := getattr(family, name)) is not None:
+        if (value := numbers_of(getattr(family, name))) is not None:
             inside &= jnp.all((value >= bounds.lower) & (value <= bounds.upper))
     return inside
 

@@ -1,4 +1,4 @@
-"""NUTS beside the paper's formula in plain JAX, a hierarchical model of a real panel, and a study of a user's family."""
+"""NUTS beside the paper's formula in plain JAX, a hierarchical model of a panel, and a study of a user's family."""
 
 import time
 from functools import partial
@@ -64,9 +64,7 @@ def nuts():
         effective = effective_sample_size(draws[None]).min()
         rates.append(effective / sampling)
         means.append(draws.mean(axis=0))
-        print(
-            f"NUTS, {name}: {effective:.0f} effective samples in {sampling:.1f} s, after compiling for {compiling:.1f} s"
-        )
+        print(f"NUTS, {name}: {effective:.0f} effective samples in {sampling:.1f} s, compiling {compiling:.1f} s")
     if (abs(means[0] - means[1]) > 0.3 * draws.std(axis=0)).any():
         raise SystemExit("the two posteriors differ, so their times do not compare")
     print(f"effective samples a second: {rates[0]:.0f} against {rates[1]:.1f}, {rates[0] / rates[1]:.1f} times")

@@ -10,11 +10,12 @@ from .._core.numerics.autodiff import reverse_differentiable
 from .._core.numerics.structure import flatten
 from .._core.numerics.tracing import with_standard_settings
 from .._core.optimize.newton import Minimum, Stop
+from .._models import engine_of
 from .._models.base.inspection import with_tables_for_counts
 from .._models.base.layout import Layout
 from .._models.base.names import Fixed, with_fixed
 from .._models.base.process import Process
-from .._models.base.series import rows_of, series_of
+from .._models.base.series import known_counts, rows_of, series_of
 from .._models.base.transitions import Transitions
 from .._models.base.user_code import jit_following_code
 from .._models.base.varying import refuse_varying
@@ -54,7 +55,7 @@ def covariance(
     """
     check_choice("cov_type", cov_type, COVARIANCES)
     refuse_varying(model, "covariance")
-    rows = rows_of(model, *series_of(model, y, exog))
+    rows = engine_of(model).sized_for(rows_of(model, *series_of(model, y, exog)), known_counts(y))
     layout = Layout.of(with_tables_for_counts(model, y))
     theta, held = with_fixed(layout, as_float(flatten(model)), fixed)
     return _covariance(layout, theta, jnp.where(held, theta, np.nan), rows, as_float(COVARIANCES.index(cov_type)))

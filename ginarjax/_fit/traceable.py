@@ -18,7 +18,7 @@ from .._models.base.inspection import with_tables_for_counts
 from .._models.base.layout import Layout
 from .._models.base.likelihood import terms_of
 from .._models.base.process import Process
-from .._models.base.series import rows_of, series_of
+from .._models.base.series import known_counts, rows_of, series_of
 from .._models.base.transitions import Transitions
 from .._models.base.user_code import jit_following_code
 from .._models.base.varying import refuse_varying
@@ -80,7 +80,7 @@ def fit_model(
     check_choice("cov_type", cov_type, COVARIANCES)
     refuse_varying(model, "fit_model")
     y, exog, weights = in_time_order(y, exog, weights)
-    rows = rows_of(model, *series_of(model, y, exog))
+    rows = engine_of(model).sized_for(rows_of(model, *series_of(model, y, exog)), known_counts(y))
     if weights is not None:
         if np.shape(weights) != np.shape(y):
             raise ValueError(f"weights has shape {np.shape(weights)}, but y has {np.shape(y)}")

@@ -112,7 +112,8 @@ def _side_by_side(model: Process, series: list[tuple[Array, Array]]) -> Transiti
     longest = max(len(y) for y, _ in series)
     counts = [jnp.pad(y, (0, longest - len(y)), constant_values=jnp.nan) for y, _ in series]
     covariates = [jnp.pad(table, ((0, longest - len(table)), (0, 0))) for _, table in series]
-    return jax.vmap(partial(rows_of, model))(jnp.stack(counts), jnp.stack(covariates))
+    panel = jnp.stack(counts)
+    return engine_of(model).sized_for(jax.vmap(partial(rows_of, model))(panel, jnp.stack(covariates)), concrete(panel))
 
 
 def _log_likelihood(

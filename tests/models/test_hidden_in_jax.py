@@ -165,3 +165,13 @@ def test_random_parameters_on_real_series(name, process, real, shared, x64):
         assert np.isfinite(np.append(value, gradient)).all(), p
         if i % 6 == 0:
             assert value == pytest.approx(fitted_llf(process, p, y, presample), rel=1e-9), p
+
+
+@pytest.mark.exhaustive
+def test_a_covariance_is_sized_from_its_counts(x64, unoptimised, rng):
+    y = [300]
+    for _ in range(24):
+        y.append(rng.binomial(y[-1], 0.5) + rng.poisson(150))
+    y = np.where(np.arange(25) == 9, np.nan, y)
+    result = gj.fit(y, missing="integrate", cov_type="hessian")
+    np.testing.assert_allclose(gj.covariance(result.model, y, cov_type="hessian"), result.cov_params(), rtol=1e-4)

@@ -241,6 +241,10 @@ class Engine:
         """The log-likelihood's term for each row of a `sequence`, as a differentiable JAX function of `model`."""
         raise NotImplementedError
 
+    def sized_for(self, rows: Transitions, counts: Float[np.ndarray, "*batch time"] | None) -> Transitions:
+        """The rows, marked with any size that their `counts` decide, before a trace hides those."""
+        return rows
+
     def history(self, theta: np.ndarray, counts: np.ndarray, covariates: np.ndarray, level: np.ndarray) -> History:
         """The past of each series at every time. `level` is the mean count that a state may start from."""
         return History.of_counts(self.model, counts)

@@ -77,6 +77,9 @@ class FilteredSeries(Protocol):
 class HiddenCounts(Protocol):
     """What the engine of a process that sums over unseen counts can say of them. Rows are those of a `sequence`."""
 
+    def support_for(self, counts: Float[np.ndarray, "*batch time"]) -> int:
+        """How many values a hidden count needs in JAX, for the largest of these series."""
+
     @property
     def sums_over_gaps(self) -> bool:
         """Whether the likelihood sums over missing counts, and does not skip them."""

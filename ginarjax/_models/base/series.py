@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -67,6 +68,13 @@ def covariates_at(
         place = ", ".join(map(str, np.argwhere(~np.isfinite(known))[0]))
         raise ValueError(f"exog is NaN or infinite at position {place}")
     return with_time(model, jnp.concatenate([seasonal, exog[..., None] if is_column else exog], axis=-1), time)
+
+
+def known_counts(counts: ArrayLike) -> Float[np.ndarray, "..."] | None:
+    """A user's counts as NumPy's floats, with NaN for those that are masked; None if any is traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(counts)):
+        return concrete(as_float(counts))
+    return np.ma.filled(np.ma.asarray(counts, float), np.nan)
 
 
 def series_of(model: "Process", y: ArrayLike, exog: ArrayLike | None) -> tuple[Array, Float[Array, "time columns"]]:

@@ -1,6 +1,7 @@
 """What the engines of hidden GINAR and INARMA share."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Self
 
 import jax.numpy as jnp
@@ -29,6 +30,12 @@ from .runs import NO_END, TOO_MANY, Windows
 
 #: The most steps that are run to reach the stationary distribution.
 _MOST_GENERATIONS = 2**14
+
+
+@cache
+def _rows_with_support(support: int) -> type[Transitions]:
+    """A kind of rows that has this `support`. A trace hides a tuple's entries, but can still read its class."""
+    return type("Transitions", (Transitions,), {"support": support})
 
 
 class HiddenEngine(ThinnedEngine):
@@ -162,7 +169,11 @@ class HiddenEngine(ThinnedEngine):
 
     def sequence_log_probabilities(self, rows: Transitions) -> Float[Array, " rows"]:
         counts = concrete(jnp.where(jnp.isinf(rows.lagged[:, HIGH]) & (rows.x == 0), jnp.nan, rows.x))
-        return forward_filter(self.model, rows, None, self.model.bounded, counts)[0]
+        support = getattr(rows, "support", None) if counts is None else None
+        return forward_filter(self.model, rows, support, self.model.bounded, counts)[0]
+
+    def sized_for(self, rows: Transitions, counts: Float[np.ndarray, "*batch time"] | None) -> Transitions:
+        return rows if counts is None else _rows_with_support(self.support_for(counts))(*rows)
 
     def support_for(self, counts: Float[np.ndarray, "*batch time"]) -> int:
         """The `support` that `log_likelihood` would choose for the largest of these series, with NaN for a gap.

@@ -27,6 +27,7 @@ from ..base.inspection import has_varying_parameters
 from ..base.registry import engine_of
 from ..base.transitions import Transitions
 from ..base.user_code import jit_following_code
+from ..base.varying import at_time, varying_in
 from ..laws.law import pmf_by_fourier
 from .log_convolution import Vector, log_convolve, log_thin, log_total, off_zero
 from .observations import HIGH, LEVEL, LOW, REACHED
@@ -181,9 +182,9 @@ def _first_state(model: "Hidden", rows: Transitions, support: int, unseen: Unsee
     if model.order != 1:
         axes = max(model.order, 1)
         return _Start(jnp.full((support,) * axes, -jnp.inf, float).at[(0,) * axes].set(0), end), 0
+    model, covariates = at_time(model, rows.covariates[0])
     engine = hidden_engine(model)
     first_row = rows.lagged[0]
-    covariates = rows.covariates[0]
     has_pgf = model.presample == "stationary" and engine.stationary_state(covariates, 1)[1] is not None
     if has_pgf and engine.has_windows:
         return _Start(*_stationary_by_doubling(model, support, covariates, rows.x.max())), 0
@@ -210,11 +211,14 @@ def _sweep(
     support = len(start.state)
     engine = hidden_engine(model)
     short = min(support, _SHORT_SUPPORT) if engine.has_windows else support
-    steps = {size: engine.filter_step(size, unseen) for size in {short, support}}
+    # A step holds the tables that all times share, unless a parameter is `Varying`.
+    steps = {size: engine.filter_step(size, unseen) for size in {short, support} if not varying_in(model)}
 
     def on_first_values(size: int, state: Array, row: Transitions, end: Array) -> tuple[Array, Array]:
         state = state[:size]
-        joint = steps[size](state, row.covariates, row.lagged[LOW], row.lagged[HIGH], _window(size, end, edge_weight))
+        now, covariates = at_time(model, row.covariates)
+        step = steps.get(size) or hidden_engine(now).filter_step(size, unseen)
+        joint = step(state, covariates, row.lagged[LOW], row.lagged[HIGH], _window(size, end, edge_weight))
         # Until the recursion has reached a time, it only takes note of the count.
         count = jnp.where(jnp.arange(size) == row.x, 0, -jnp.inf)
         noted = jnp.expand_dims(count, tuple(range(1, state.ndim))) + log_total(state, -1)
@@ -249,7 +253,8 @@ def _guessed_ends(model: "Hidden", rows: Transitions, start: Vector) -> Float[Ar
     def advance(mean: Array, row: Transitions) -> tuple[Array, Array]:
         is_open = jnp.isinf(row.lagged[HIGH])
         count = jnp.where(is_open, row.x, row.lagged[HIGH])
-        mean, largest, dispersion = hidden_engine(model).rough_step(mean, row.covariates, count, is_open)
+        now, covariates = at_time(model, row.covariates)
+        mean, largest, dispersion = hidden_engine(now).rough_step(mean, covariates, count, is_open)
         return mean, _likely_end(largest, dispersion)
 
     ends = jnp.pad(lax_scan(advance, as_float(jnp.argmax(start)), rows)[1], 1)

@@ -1,7 +1,6 @@
 """The base of the processes whose likelihood sums over counts that were not seen."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -9,14 +8,14 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._core.bounds import bound_codes
 from ..._core.checks import check_choice, plain_numbers
 from ..._core.labels import in_time_order
-from ..._core.numerics.arrays import as_float, concrete
+from ..._core.numerics.arrays import as_float
 from ..._core.numerics.drivers import EitherArray
 from ..._core.numerics.tracing import with_standard_settings
 from ..._family import as_parameter, default_of, with_values
 from ...innovations import AbstractInnovation
 from ...thinning import Binomial
 from ..base.process import Process
-from ..base.series import series_of
+from ..base.series import known_counts, series_of
 from .forward import forward_filter, hidden_engine
 
 #: The starts that `fit` takes by name. A constructor takes a number or a family in place of "estimated".
@@ -133,8 +132,8 @@ class Hidden(Process):
         # The results are each count's term of the log-likelihood, and the pmf of the last state.
         y, exog, *masks = in_time_order(y, exog, at_least, at_most, up_to)
         # Under `jit` any operation of JAX would hide the values of counts that are closed over.
-        counts = _values_of(y)
-        if counts is not None and masks[-1] is not None and (high_ends := _values_of(masks[-1])) is not None:
+        counts = known_counts(y)
+        if counts is not None and masks[-1] is not None and (high_ends := known_counts(masks[-1])) is not None:
             counts = np.append(counts, np.nan_to_num(high_ends))
         y, covariates = series_of(self, y, exog)
         names = ("at_least", "at_most", "up_to")
@@ -145,13 +144,6 @@ class Hidden(Process):
         bounds = as_float(bound_codes(**given))
         rows = hidden_engine(self).traced_sequence(y, bounds, covariates, jnp.nanmean(y))
         return forward_filter(self, rows, support, bool(given), counts)
-
-
-def _values_of(values: ArrayLike) -> Float[np.ndarray, "..."] | None:
-    """Counts as NumPy's floats, with NaN for those that are masked; None if any is traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-        return concrete(as_float(values))
-    return np.ma.filled(np.ma.asarray(values, float), np.nan)
 
 
 def presample_fields(
