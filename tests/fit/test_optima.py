@@ -155,8 +155,6 @@ def test_a_model_never_fits_worse_than_one_that_it_contains(name, seed):
 @over_all_models()
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_other_start_finds_a_better_optimum(name, seed):
-    if name == "inarma":
-        pytest.skip("a search that takes beta near 1 sums over a pool without bound")
     kinds, counts = series_of_each_kind(seed)
     spec, estimate = own_fits(name, seed)
     with np.errstate(invalid="ignore"):
@@ -189,6 +187,10 @@ def fits_every_real_series(real, **options):
                 outcomes[series] = bool(re.search("is impossible|needs its|too many for a free pmf", str(error)))
             else:
                 outcomes[series] = result.status != "not_converged" and np.isfinite(result.llf)
+                if (series, options) == ("goldparticle", {"innovation": "lerch"}):
+                    # This likelihood has no maximum: it rises with the shift for ever, and the fit must say so.
+                    heights = [gj.fit(real(series), fixed={"shift": shift}, **options).llf for shift in (3, 30, 100)]
+                    outcomes[series] = not result.converged and heights == sorted(heights)
     assert [series for series, answered in outcomes.items() if not answered] == []
 
 

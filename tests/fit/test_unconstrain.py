@@ -37,14 +37,16 @@ def test_every_real_vector_gives_a_valid_model(name, double):
     with jax.enable_x64(double):
         model = (MODELS | VARYING)[name]()
         free = gj.unconstrain(model)
-        constraints = Layout.of(model).constraints(np.full(len(free.theta), np.nan))
+        fields = Layout.of(model).fields
         params = jax.jit(free.params)
         size = len(free.theta)
 
         @given(strategies.lists(strategies.sampled_from([-1e4, -40, -1, 3, 40, 1e4]), min_size=size, max_size=size))
         def check(theta):
             values = np.asarray(params(np.array(theta, float)), float)
-            assert constraints.contains(values).all()
+            for field in fields:
+                assert field.bounds.contains(values[field.place]).all()
+                assert not field.bounds.shares or (values[field.places_by_time()].sum(axis=1) < 1).all()
             assert name != "ingarch" or values[:3].sum() < 1
             assert name != "minification" or values[0] > values[1] / (1 + values[1])
 

@@ -148,7 +148,7 @@ class Engine:
         return {}
 
     def upper_bounds(self, fixed: Float[EitherArray, "*batch k"]) -> Float[EitherArray, "*batch k"] | None:
-        """Open upper bounds that follow from the `fixed` values, which are NaN where free; None if there are none."""
+        """The open upper bounds of a search, given the `fixed` values, which are NaN where free; None for the usual."""
         return None
 
     def dependent_bounds(self, held: Collection[str]) -> dict[str, Bounds]:

@@ -9,7 +9,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 from typing_extensions import override
 
 from ..._core.checks import check_choice, plain_numbers
@@ -38,6 +38,9 @@ from .observations import LEVEL, as_if_seen, autocovariances, nearest_known
 from .posterior import Posterior
 from .process import PRESAMPLES, Hidden, binomial, presample_fields
 from .runs import NO_END, Windows, window_about
+
+#: An estimate of `beta` goes no higher, since the pool, and with it the work, would grow without end.
+_MOST_STAYING = 0.99
 
 
 class INARMA(Hidden):
@@ -317,6 +320,14 @@ class InarmaEngine(HiddenEngine):
         limits = super().window_limits(rows)
         limits[:, 1:, COUNT] = np.minimum(self.observed_range(rows), NO_END)
         return limits
+
+    def upper_bounds(self, fixed: Float[EitherArray, "*batch k"]) -> Float[EitherArray, "*batch k"]:
+        upper = np.array([bounds.upper for bounds in self.layout.bounds()], float)
+        upper[1] = _MOST_STAYING
+        return namespace(fixed).zeros_like(fixed) + upper
+
+    def unidentified(self, theta: Float[np.ndarray, "series k"]) -> Bool[np.ndarray, "series k"]:
+        return (np.arange(theta.shape[1]) == 1) & (abs(theta - _MOST_STAYING) < 1e-6)
 
     def _guessed_windows(self, theta: np.ndarray, rows: Transitions) -> np.ndarray:
         kappa, beta = theta.T[:2, :, None]
