@@ -23,7 +23,7 @@ from .._data.times.calendar import LONGEST_SERIES
 from .._fit.batching import fit_panel
 from .._fit.methods.catalogue import METHODS
 from .._fit.specification import Specification
-from .._models.base.inspection import has_varying_parameters
+from .._models.base.inspection import changes_with_time
 from .._models.base.process import Process
 from .._models.base.varying import refuse_varying
 
@@ -104,7 +104,7 @@ def study(
     if not np.isfinite(table).all():
         raise ValueError(f"exog is NaN or infinite at position {np.argwhere(~np.isfinite(table))[0, 0]}")
     refuse_varying(model, "a study")
-    if has_varying_parameters(model) != bool(table.size or model.season):
+    if changes_with_time(model) != bool(table.size or model.season):
         raise ValueError("pass `exog` if, and only if, the model's parameters follow covariates")
     spec = Specification(model, columns, truth * np.nan, truth * np.nan, hold_back=model.order)
     spec = dataclasses.replace(spec, model=spec.layout.model(truth))

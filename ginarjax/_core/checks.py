@@ -23,7 +23,8 @@ def _to_python(value: object) -> object:
 def plain_numbers(public: Public) -> Public:
     """Make a function, or a class's public methods, turn NumPy's scalars into Python's.
 
-    Those cannot overflow, and can be the static fields of a model. The call also looks at the user's code only once.
+    Those cannot overflow, and can be the static fields of a model. The outermost such call also traces the
+    user's code only once.
     """
     if isinstance(public, type):
         for name, member in list(vars(public).items()):

@@ -48,7 +48,8 @@ def covariance(
 
     Returns:
         A matrix in the order of a fit's `params`. The row and column of a parameter that is fixed or on a bound are
-        NaN. All is NaN if the log-likelihood does not curve downwards in every other parameter.
+        NaN, but parameters whose sum is at its limit keep the covariance of their shares. All is NaN if the
+        log-likelihood does not curve downwards in every other parameter.
 
     Raises:
         ValueError: if the shapes do not match, or a parameter is `Varying`.

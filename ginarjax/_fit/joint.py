@@ -62,7 +62,8 @@ def fit_jointly(
         doubtful = likelihood.doubtful_parameters(estimate, separate)
         for persistence in restarts.PERSISTENCES if doubtful.any() else ():
             other = climb(np.where(doubtful, likelihood.start(separate, persistence), estimate.theta))
-            if restarts.improves(_in_total(other[0]), _in_total(estimate)).all():
+            has_run_off = restarts.has_run_off(coupling.whole.layout, other[0]).any()
+            if restarts.improves(_in_total(other[0]), _in_total(estimate)).all() and not has_run_off:
                 estimate, cross_covariance = other
     return Fits(estimate, likelihood.nobs, {}), cross_covariance
 

@@ -21,7 +21,7 @@ from .._family import Family, bounds_of, default_of, modules_of, name_of, with_v
 from .._models import engine_of
 from .._models.base.assembly import Parts, assembled, keywords_of
 from .._models.base.covariates import LogLinear, check_season, seasonal_names
-from .._models.base.inspection import has_varying_parameters, name_of_process
+from .._models.base.inspection import changes_with_time, name_of_process
 from .._models.base.layout import Layout
 from .._models.base.process import Process
 from .._models.base.registry import registration_of
@@ -230,7 +230,7 @@ class FitOptions(NamedTuple):
             if value is not default and value != default:
                 raise ValueError(f"an instance of a process has its own {name}, so pass its name or its class instead")
         has_covariates = bool(len(columns.names) > columns.has_bounds or process.season)
-        if self.keywords or has_varying_parameters(process) != has_covariates:
+        if self.keywords or changes_with_time(process) != has_covariates:
             raise ValueError(
                 "an instance of a process takes no keywords, and covariates only if its parameters follow some"
             )

@@ -1,6 +1,7 @@
 """Which fits may have missed the highest peak of their likelihood, and where they start again.
 
-The rules read only the layout, the counts and the estimate, so they serve every process, alone or in a joint fit.
+The rules read only the layout, the counts and the estimate, so they serve every process. A joint fit uses the same
+signs of doubt, and restarts only from the other strengths of dependence.
 """
 
 from functools import lru_cache
@@ -22,10 +23,14 @@ from .methods.estimate import Estimate, Mark, Outcome
 PERSISTENCES = (0.05, 0.6, 0.9)
 #: A restart must gain this much to replace a fit.
 LEAST_GAIN = 1e-6
-#: With fewer transitions than this, an estimate on the boundary is doubtful.
+#: With fewer transitions than this, a fit of steady counts is doubtful unless it has simply converged.
 _SHORT = 30
+#: Counts are steady if their squared differences imply an alpha above this.
+_STEADY = 0.45
+#: A fit leaves their steadiness unexplained if its alpha is so much lower than that.
+_UNEXPLAINED = 0.15
 #: Dependence is weak if no alpha lies so many standard errors from 0.
-_CLEAR = 4
+_CLEAR_Z_SCORE = 4
 
 
 class Restart(NamedTuple):
@@ -53,8 +58,7 @@ def restarts_for(layout: Layout) -> list[Restart]:
     left free, since the strength of dependence moves them already.
     """
     nothing = np.full(layout.size, np.nan)
-    # A process without alphas starts only from the models that it contains. INARMA's pool, and with it the work, would
-    # grow without limit from the other starts.
+    # Without alphas, as in INARMA, only the contained models are tried.
     restarts = [Restart(persistence, nothing) for persistence in PERSISTENCES if layout.dependence.any()]
     margin = open_bound_margin(nothing.dtype)
     for field in layout.fields:
@@ -67,7 +71,7 @@ def restarts_for(layout: Layout) -> list[Restart]:
             continue
         ends = [] if bounds.open_lower else [bounds.lower]
         if field.part == "innovation" and is_two_sided(layout.template.innovation) and bounds[:3] == (0, np.inf, True):
-            # Without what it takes off, the innovation is one that is never negative.
+            # With the part that it subtracts near 0, the innovation is never negative.
             ends = [margin]
         for end in ends + ([] if bounds.open_upper else [bounds.upper]):
             held = np.where(np.arange(layout.size) == place, end, np.nan)
@@ -117,7 +121,9 @@ def is_too_steady(layout: Layout, rows: Transitions, estimate: Estimate[np.ndarr
         return np.zeros(len(estimate.theta), bool)
     from_differences = 1 - _squared_difference_ratio(layout, rows)
     short = (estimate.outcome != Outcome.CONVERGED) & (rows.weight.sum(axis=1) < _SHORT)
-    return (from_differences > 0.45) & (short | (from_differences > _carried_share(layout, estimate.theta) + 0.15))
+    return (from_differences > _STEADY) & (
+        short | (from_differences > _carried_share(layout, estimate.theta) + _UNEXPLAINED)
+    )
 
 
 def _squared_difference_ratio(layout: Layout, rows: Transitions) -> Float[np.ndarray, " series"]:
@@ -153,7 +159,7 @@ def _has_loose_dependence(layout: Layout, estimate: Estimate[np.ndarray]) -> Boo
     if not (is_shape.any() or _has_free_pmf(layout)):
         return loose
     variances = estimate.covariance.diagonal(0, 1, 2)
-    is_clear = (estimate.theta**2 > _CLEAR**2 * variances)[:, _strength(layout)].any(axis=1)
+    is_clear = (estimate.theta**2 > _CLEAR_Z_SCORE**2 * variances)[:, _strength(layout)].any(axis=1)
     has_free_shape = (estimate.marks[:, is_shape] != Mark.FIXED).any(axis=1)
     return loose | ((has_free_shape | _has_free_pmf(layout)) & ~is_clear)
 

@@ -166,7 +166,8 @@ class Solver(NamedTuple):
         promising = np.flatnonzero(is_smaller & restarts.improves(others, take(best, series)))
         if len(promising):
             released = self.of_lines(sample._replace(start=others.theta), series).climb(promising, tile_kernel)
-            _keep_better(best, series[promising], take(released, promising))
+            stable = promising[~restarts.has_run_off(self.estimator.layout, take(released, promising))]
+            _keep_better(best, series[stable], take(released, stable))
 
     def climb(self, members: Members, tile_kernel: TileKernel | None) -> Estimate[np.ndarray]:
         """The peak that the sample's start leads to, across any kinks on the way."""

@@ -12,13 +12,14 @@ from .._core.numerics.drivers import map_over_axes
 from .._core.numerics.structure import Structure
 from .._data.panel import Panel
 from .._family import at, modules_of
+from .._models.base.covariates import with_means_in_gaps
 from .._models.base.inspection import families_of
 from ..innovations._base import exact_below, with_table_up_to
 from .chunking import covariates_of
 from .specification import Specification
 
 #: No table is lengthened beyond this, since the work of a forecast grows with its square.
-_MOST_TERMS = 2**15
+_LONGEST_FITTED_TABLE = 2**15
 #: The members of a family in one call of the compiled piece.
 _TILE = 4
 
@@ -39,10 +40,9 @@ def counts_to_tabulate(
     places = np.r_[*(field.place for field in spec.layout.fields if field.part == "innovation")]
     covariates = np.zeros((len(theta), 1, 0))
     if modules_of(innovation):
-        covariates = np.nan_to_num(covariates_of(spec.model, panel, panel.padded()[1]))
-    unchecked = np.isfinite(theta).all(axis=1) & spec.layout.constraints(theta * np.nan).contains(theta)[:, places].all(
-        axis=1
-    )
+        covariates = with_means_in_gaps(covariates_of(spec.model, panel, panel.padded()[1]))
+    is_inside = spec.layout.constraints(theta * np.nan).contains(theta)
+    unchecked = np.isfinite(theta).all(axis=1) & is_inside[:, places].all(axis=1)
     while unchecked.any():
         family = with_table_up_to(innovation, int(counts[unchecked].min()))
         terms = exact_below(family)
@@ -52,7 +52,7 @@ def counts_to_tabulate(
         rows = covariates[members]
         with stepwise():
             log_mass = map_over_axes(piece, rows.shape[:2], theta[members][:, None, places], rows)
-        is_short = np.isnan(log_mass).any(axis=1) & (terms < _MOST_TERMS)
+        is_short = np.isnan(log_mass).any(axis=1) & (terms < _LONGEST_FITTED_TABLE)
         unchecked[members] = is_short
         counts[members[is_short]] = 2 * counts[members[is_short]] + 1
     return counts

@@ -98,7 +98,7 @@ def _is_inside(values: _Block, bounds: Bounds) -> Bool[Array, "time entries"]:
 
 def _dependent_fields(layout: Layout, values: Float[Array, " k"], held: Bool[np.ndarray, " k"]) -> list[Field]:
     """The fields whose bounds follow from the others, each with the bounds that these values give it."""
-    held_fields = [field.name for field in layout.fields if held[field.place].all()]
+    held_fields = {field.name: held[field.place] for field in layout.fields}
     bounds = engine_of(layout.model(values)).dependent_bounds(held_fields)
     return [field._replace(bounds=bounds[field.name]) for field in layout.fields if field.name in bounds]
 
@@ -179,10 +179,10 @@ class Unconstrained(eqx.Module):
                 )
             return jnp.concatenate([block.ravel() for block in blocks.values()])
 
-        # A dependent bound reads only fields that have none, so the Jacobian is triangular.
+        # No bound depends on itself, even through another, so the Jacobian is triangular. Each pass settles a field.
         values = constrain(self._layout.fields)
-        if dependent := _dependent_fields(self._layout, values, ~free):
-            values = constrain(dependent)
+        for _ in _dependent_fields(self._layout, values, ~free):
+            values = constrain(_dependent_fields(self._layout, values, ~free))
         return values, jnp.asarray(sum(log_jacobians.values()))
 
 

@@ -58,8 +58,8 @@ class CountSeries(Distribution):
     Args:
         model: any process. For a batch of series with parameters of their own, make it under `jax.vmap`.
         n: the length of a series.
-        exog: a row of covariates for each count, if the parameters follow some. It is [n] or [n, columns] if all series
-            share it, and otherwise [*batch, n, columns].
+        exog: a row of covariates for each count, if the parameters follow some. It is `[n]` or `[n, columns]` if all
+            series share it, and otherwise has the axes of the batch before those two.
         validate_args: whether NumPyro checks that an observed series holds counts.
         **options: further arguments of the model's `log_likelihood`, such as `support` for hidden counts. All series
             share them.
@@ -90,6 +90,7 @@ class CountSeries(Distribution):
         self._structure = Structure.of(model, len(self._model_batch))
         self._arrays = jax.tree.leaves(eqx.filter(model, eqx.is_array))
         self._exog = None if exog is None else _as_array(by_date(exog))
+        options = {name: value for name, value in options.items() if value is not None}
         self._whole_options = tuple((name, value) for name, value in options.items() if isinstance(value, int))
         self._options = {name: _as_array(value) for name, value in options.items() if not isinstance(value, int)}
         super().__init__(np.broadcast_shapes(self._model_batch, self._exog_batch), (n,), validate_args=validate_args)

@@ -25,6 +25,7 @@ _MOST_CURVATURE = 0.7
 def _tail_rule() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
     """Each node's distance from the first count beyond the table, and the logarithm of its weight."""
     index = np.arange(_NODES)
+    # The offset makes the first node's spread smaller than rounding, so that the tail joins the table exactly.
     u = index / _NODES_PER_FOLD - 3.75
     spread = np.exp(u - np.exp(-u))
     return index + spread, np.log1p(spread * (1 + np.exp(-u)) / _NODES_PER_FOLD)
@@ -33,8 +34,8 @@ def _tail_rule() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes
 def summed_to_infinity(log_weights: LogWeights, terms: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
     """The counts of the table and then the tail's nodes, with the logarithm of each one's term in the sum.
 
-    The tail's terms are 0 unless the weights are a smooth function of each count alone. That is tried on the last four
-    counts of the table, out of order, and at the midpoint of those.
+    The tail's terms are 0 unless the weights are a smooth function of each count alone. To test that, the table's last
+    four counts are evaluated again in reverse order, and their midpoint is compared with a cubic through them.
     """
     distances, log_widths = _tail_rule()
     probes = terms - np.array([1, 2, 3, 4, 2.5])
@@ -60,7 +61,7 @@ def log_sum_of_table(log_terms: Float[Array, " terms"]) -> Float[Array, ""]:
 def log_sum_with_tail(log_terms: Float[Array, " nodes"], terms: int) -> Float[Array, ""]:
     """The logarithm of the sum of what `summed_to_infinity` gives; NaN if the nodes are too sparse for the tail."""
     total = logsumexp(log_terms)
-    tail = jax.lax.stop_gradient(log_terms[terms - 3 :])
+    tail = jax.lax.stop_gradient(log_terms[max(terms - 3, 0) :])
     is_resolved = abs(tail[:-2] - 2 * tail[1:-1] + tail[2:]) < _MOST_CURVATURE
     # A smooth tail is resolved from the table's last entries on, and only its far end is left over.
     left_over = jnp.maximum(jnp.max(jnp.where(is_resolved, -jnp.inf, tail[1:-1])), tail[-1])

@@ -154,6 +154,11 @@ def test_simulation_based_calibration():
         assert stats.chisquare(np.bincount(of_parameter // 4, minlength=5)).pvalue > 0.005
 
 
+def test_the_batch_shape_is_found_beside_a_link_for_alpha():
+    models = jax.vmap(lambda const: processes.INGARCH(gj.LogLinear(const, [0.1])))(jnp.zeros(4))
+    assert CountSeries(models, 5, np.ones(5)).batch_shape == (4,)
+
+
 def test_mismatches_are_named():
     with pytest.raises(ValueError, match="need 5 times"):
         CountSeries(ginar(0.5, 1.0), 5, validate_args=False).log_prob(COUNTS)

@@ -300,6 +300,13 @@ def test_a_run_resumes_and_refuses_changes(long, batch, tmp_path, monkeypatch):
         gj.fit_batch(long.assign(y=long["y"].where(long.index != 900, 9)), checkpoint=tmp_path)
 
 
+def test_a_file_that_is_no_checkpoints_is_left_alone(long, tmp_path):
+    (tmp_path / "run.json").write_text('{"mine": 1}')
+    with pytest.raises(ValueError, match="choose another folder"):
+        gj.fit_batch(long, checkpoint=tmp_path)
+    assert (tmp_path / "run.json").read_text() == '{"mine": 1}'
+
+
 @pytest.mark.parametrize("damage", ["part cut", "part empty", "manifest cut", "manifest changed", "manifest gone"])
 def test_what_is_damaged_is_fitted_again(long, tmp_path, monkeypatch, damage):
     panel = long[:240]

@@ -66,3 +66,9 @@ def test_it_works_under_jit_grad_and_vmap(name, y):
     expected = slope(lambda theta: both(theta[None])[0][0], free.theta, direction)
     assert np.isfinite(expected)
     np.testing.assert_allclose(both(free.theta[None])[1][0] @ direction, expected, rtol=1e-5)
+
+
+def test_a_model_of_bounded_counts_is_refused(y):
+    model = gj.fit(np.minimum(y[72:], 5), at_least=y[72:] >= 5).model
+    with pytest.raises(ValueError, match="only bounds"):
+        gj.covariance(model, y[72:])

@@ -71,6 +71,14 @@ def test_fixed_parameters_keep_their_values_and_their_room():
     assert gj.unconstrain(model, "alpha").names == ["mean", "dispersion"]
     edge = gj.unconstrain(processes.Minification(0.75, innovations.GeometricMarginal(2.0)), "alpha")
     np.testing.assert_allclose(edge.params([50.0]), 3)
+    stationary = gj.unconstrain(processes.INGARCH([0.4, 0.1], [0.2], presample="stationary"), "alpha.L1")
+    np.testing.assert_allclose(stationary.params([0.0, 0.0, 0.0]), [0.15, 0.3, 1])
+    np.testing.assert_allclose(stationary.log_jacobian([0.0, 0.0, 0.0]), np.log(0.6 / 4 * 0.3 / 4))
+
+
+def test_a_link_keeps_its_names_beside_a_varying_constant():
+    model = processes.INGARCH([0.3], mean=gj.LogLinear(gj.Varying([0.1, 0.2]), [0.5]))
+    assert gj.unconstrain(model).names == ["alpha.L1", "const.t1", "const.t2", "x1"]
 
 
 def test_it_is_made_and_passed_under_the_transforms():
@@ -85,7 +93,7 @@ def test_it_is_made_and_passed_under_the_transforms():
     ("call", "words"),
     [
         (lambda model: gj.unconstrain(model, ["maen"]), "unknown parameter 'maen'"),
-        (lambda model: gj.unconstrain(model, {"mean": -1.0}), "mean = -1 lies outside"),
+        (lambda model: gj.unconstrain(model, {"mean": -1.0}), "mean = -1.0 is outside"),
         (lambda model: gj.unconstrain(model, {"alpha.L1": 0.9}), "above 1"),
         (lambda model: gj.unconstrain(model).model(np.zeros(3)), "theta must be 4 numbers"),
     ],

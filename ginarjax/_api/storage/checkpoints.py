@@ -56,6 +56,10 @@ class Checkpoints:
         folder.mkdir(parents=True, exist_ok=True)
         stored = self._read_manifest()
         if stored is None:
+            if (folder / _MANIFEST).exists() and not any(folder.glob("part-*.ginar")):
+                raise ValueError(
+                    f"{folder} holds a {_MANIFEST} that is no checkpoint's; delete it or choose another folder"
+                )
             self._start_afresh(f"its {_MANIFEST} is damaged or missing")
             return
         self._manifest = stored

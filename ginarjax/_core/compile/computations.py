@@ -46,7 +46,7 @@ def _original_of(constant: np.ndarray) -> np.ndarray:
     return constant
 
 
-def despite_narrow_copies(trace: Callable[[], Trace]) -> Trace:
+def retry_without_float32_copies(trace: Callable[[], Trace]) -> Trace:
     """A trace in float64. The 32-bit copy of an array can make it fail, so it is tried again without JAX's caches."""
     try:
         return trace()
@@ -166,7 +166,7 @@ def of_function(function: Callable[..., PyTree], *shapes: PyTree) -> str:
 
     reader = _Reader()
     with jax.enable_x64(True), standard_settings():
-        digest = reader.digest(despite_narrow_copies(lambda: jax.make_jaxpr(value)(*shapes)))
+        digest = reader.digest(retry_without_float32_copies(lambda: jax.make_jaxpr(value)(*shapes)))
         if any(array.dtype in _NARROW for array in reader.arrays) and _has_changed():
             # JAX makes one 32-bit copy of a NumPy array, and gives it to all later traces while any trace holds it.
             del reader

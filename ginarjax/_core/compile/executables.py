@@ -130,7 +130,7 @@ def _up_to_date(slot: _Slot, request: _Request, function: Callable[..., PyTree])
         if slot.compiled is not None and version in slot.versions:
             return slot.compiled
         with progress.show_elapsed("Compiling"), jax.enable_x64(True):
-            traced = computations.despite_narrow_copies(lambda: _trace(request, function))
+            traced = computations.retry_without_float32_copies(lambda: _trace(request, function))
             if computations.drop_narrow_copies(traced.jaxpr):
                 del traced
                 gc.collect()

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._models.base.engine import Engine
-from ..._models.base.inspection import has_varying_parameters
+from ..._models.base.inspection import changes_with_time
 from . import conditional_moments, likelihoods, second_order
 from .estimate import Estimate, Estimator, Matrix, Sample
 
@@ -31,7 +31,7 @@ class Method(NamedTuple):
 
     def check(self, name: str, engine: Engine, penalised: bool, cov_type: str) -> None:
         """Raise a ValueError if this method, called `name`, cannot serve the model or the options."""
-        if self.needs_series and has_varying_parameters(engine.layout.template):
+        if self.needs_series and changes_with_time(engine.layout.template):
             raise ValueError(
                 f"method {name!r} assumes a stationary series, so it takes no covariates or season; 'cml' and 'cls' do"
             )

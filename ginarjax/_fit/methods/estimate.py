@@ -74,7 +74,7 @@ class Sample(NamedTuple, Generic[ArrayT]):
     default: Float[ArrayT, "*batch k"]
     start: Float[ArrayT, "*batch k"]
     fixed: Float[ArrayT, "*batch k"]
-    #: The sum of alpha that a restart aims for; NaN on the first try.
+    #: The strength of dependence that a restart aims for, as a rule the sum of alpha; NaN on the first try.
     persistence: Float[ArrayT, "*batch"]
     #: A position in `COVARIANCES`.
     cov_type: Float[ArrayT, "*batch"]

@@ -21,8 +21,9 @@ def _batch_shapes(module: eqx.Module) -> list[tuple[int, ...]]:
         axes = int(bounds.shares or is_by_lag or np.ndim(start) > 0)
         if isinstance(value, LagWeights):
             value = value.reproduction
-            axes = int(isinstance(value, Link))
-        if isinstance(value, Link):
+            axes = 0
+        # The constant of a link for one alpha may or may not have an axis for the lags, so it tells nothing.
+        if isinstance(value, Link) and not is_by_lag:
             value = value.const
         if isinstance(value, Varying):
             value = value.values

@@ -1,6 +1,6 @@
 """`Engine`: the internal interface of a process, for fitting, forecasting and diagnostics."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -151,10 +151,11 @@ class Engine:
         """The open upper bounds of a search, given the `fixed` values, which are NaN where free; None for the usual."""
         return None
 
-    def dependent_bounds(self, held: Collection[str]) -> dict[str, Bounds]:
-        """The bounds, by field, that follow from the other fields of `model`; those named in `held` cannot move.
+    def dependent_bounds(self, held: Mapping[str, Bool[np.ndarray, " entries"]]) -> dict[str, Bounds]:
+        """The bounds, by field, that follow from the other fields of `model`.
 
-        The ends may be traced. Where the entries are `shares`, the upper end bounds their sum.
+        `held` marks the entries of each field that cannot move. The ends may be traced.
+        Where the entries are `shares`, the upper end bounds their sum.
         """
         return {}
 
@@ -289,10 +290,6 @@ class Engine:
         `persistence` is as for `starting_values`.
         """
         return guessed_start(self.layout, default, rows, persistence)
-
-    def alpha_sum(self, theta: Float[np.ndarray, "series k"]) -> Float[np.ndarray, " series"] | None:
-        """The sum of alpha, if it tells how quickly the process forgets its past; 0 if alpha varies, and else None."""
-        return None
 
     def unidentified(self, theta: Float[np.ndarray, "series k"]) -> Bool[np.ndarray, "series k"]:
         """A mask of the estimates that stopped only because their search was not allowed to go further."""
@@ -429,6 +426,10 @@ class Engine:
             self.model.law(jnp.full(len(self.model.lags), count), covariates).cumulants(1)[0] for count in (0.0, 1.0)
         )
         return high - low
+
+    def alpha_sum(self, theta: Float[np.ndarray, "series k"]) -> Float[np.ndarray, " series"] | None:
+        """The sum of alpha, if it tells how quickly the process forgets its past; 0 if alpha varies, and else None."""
+        return None
 
     def long_run_mean(self, covariates: Float[Array, " columns"], fading: Float[Array, ""]) -> Float[Array, ""]:
         """The stationary mean, near enough to start a burn-in from. `fading` is 1 less the `persistence`."""

@@ -27,7 +27,7 @@ def families_of(model: "Process") -> dict[str, Family]:
     return {name: value for name, value in values.items() if isinstance(value, Family)}
 
 
-def has_varying_parameters(model: "Process") -> bool:
+def changes_with_time(model: "Process") -> bool:
     """Whether any parameter follows covariates or is `Varying`."""
     return bool(varying_in(model)) or reads_covariates(model)
 
@@ -41,7 +41,7 @@ def reads_covariates(model: "Process") -> bool:
 
 def require_constant(model: "Process") -> None:
     """Refuse a model whose parameters change with time."""
-    if has_varying_parameters(model):
+    if changes_with_time(model):
         raise ValueError("a model whose parameters follow covariates, a season or the time has no stationary moments")
 
 

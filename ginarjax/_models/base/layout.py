@@ -120,8 +120,9 @@ class Layout(Structure):
     @cached_property
     def _constraints(self) -> Constraints:
         lower, upper, open_lower, open_upper, _ = (np.array(column) for column in zip(*self.bounds(), strict=True))
-        # Shares that are `Varying` make a group at each time.
-        members = (places for field in self.fields if field.bounds.shares for places in field.places_by_time())
+        # Shares that are `Varying` make a group at each time, unless there is only one, which its bounds keep below 1.
+        tables = [field.places_by_time() for field in self.fields if field.bounds.shares]
+        members = (places for table in tables if len(table) == 1 or table.shape[1] > 1 for places in table)
         groups = np.array([np.isin(np.arange(self.size), places) for places in members], float)
         open_ends = (open_lower & np.isfinite(lower), open_upper & np.isfinite(upper))
         return Constraints(1.0 * lower, 1.0 * upper, *open_ends, groups.reshape(-1, self.size))

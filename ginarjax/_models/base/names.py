@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.checks import check_choice
+from ..._core.numerics.arrays import concrete
 from ..._family import Varying
 from ...innovations._base import level_parameter
 from .covariates import Link, columns_of, seasonal_names
@@ -14,10 +15,10 @@ from .inspection import families_of
 from .layout import Field, Layout
 from .process import Process
 from .registry import engine_of
-from .varying import varying_in
+from .varying import at_first_time
 
 #: The parameters to hold: their names, or their values by name.
-Fixed = str | Iterable[str] | Mapping[str, ArrayLike]
+Fixed = str | Iterable[str] | Mapping[str, ArrayLike] | None
 
 
 def parameter_names(layout: Layout, covariates: list[str] | None = None) -> list[str]:
@@ -36,34 +37,37 @@ def parameter_names(layout: Layout, covariates: list[str] | None = None) -> list
     ]
 
 
-def _is_plain_link(value: object) -> bool:
-    return isinstance(value, Link) and not varying_in(value)
-
-
 def _numbered_covariates(layout: Layout) -> list[str]:
     """The seasonal terms, and a numbered name for each further covariate that a link uses."""
     seasonal = seasonal_names(layout.template.season, layout.template.harmonics)
-    links = [field.value for field in layout.fields if _is_plain_link(field.value)]
+    links = [at_first_time(field.value) for field in layout.fields if isinstance(field.value, Link)]
     used = [max(link.columns or [np.shape(link.coefficients)[-1] - 1]) + 1 for link in links]
     return seasonal + [f"x{j + 1}" for j in range(max(used, default=0) - len(seasonal))]
+
+
+def _at_each_time(names: list[str], value: object) -> list[str]:
+    """The names of a parameter's entries, repeated with each time if it is `Varying`."""
+    if not isinstance(value, Varying):
+        return names
+    return [f"{name}.t{time + 1}" for time in range(len(value.values)) for name in names]
 
 
 def _names_in(model: Process, field: Field, covariates: list[str]) -> list[str]:
     by_lag = [f"{field.name}.L{lag}" for lag in model.lags]
     if isinstance(field.value, Varying):
         first = field._replace(value=field.value.values[0], place=slice(0, field.value.values[0].size))
-        names = _names_in(model, first, covariates)
-        return [f"{name}.t{time + 1}" for time in range(len(field.value.values)) for name in names]
-    if _is_plain_link(field.value):
+        return _at_each_time(_names_in(model, first, covariates), field.value)
+    if isinstance(field.value, Link):
         if field.name == "alpha":
             prefixes = [f"{name}." for name in by_lag]
         elif field.name == level_parameter(families_of(model).get(field.part)):
             prefixes = [""]
         else:
             prefixes = [f"{field.name}."]
-        used = [covariates[column] for column in columns_of(field.value, len(covariates))]
+        used = [covariates[column] for column in columns_of(at_first_time(field.value), len(covariates))]
         constants = [f"{prefix}const" for prefix in prefixes]
-        return constants + [prefix + covariate for prefix in prefixes for covariate in used]
+        slopes = [prefix + covariate for prefix in prefixes for covariate in used]
+        return _at_each_time(constants, field.value.const) + _at_each_time(slopes, field.value.coefficients)
     if labels := engine_of(model).parameter_labels(field.name):
         return labels
     if not callable(field.value) and np.ndim(field.value) == 0:
@@ -81,7 +85,7 @@ def with_fixed(
     The beginning of a name, up to a full stop, stands for all that share it: `alpha` holds the alpha of every lag.
     """
     held = layout.whole.copy()
-    chosen = [fixed] if isinstance(fixed, str) else list(fixed)
+    chosen = [fixed] if isinstance(fixed, str) else [] if fixed is None else list(fixed)
     names = parameter_names(layout) if chosen else []
     for name in chosen:
         places = np.flatnonzero([f"{each}.".startswith(f"{name}.") for each in names])
@@ -92,5 +96,8 @@ def with_fixed(
             value = jnp.asarray(fixed[name], theta.dtype).ravel()
             if value.size not in (1, len(places)):
                 raise ValueError(f"fixed has {value.size} values for {name!r}, which has {len(places)}")
+            bounds = layout.bounds()[places[0]]
+            if (known := concrete(fixed[name])) is not None and not bounds.contains(known).all():
+                raise ValueError(f"{name} = {fixed[name]!r} is outside {bounds}")
             theta = theta.at[places].set(value)
     return theta, held

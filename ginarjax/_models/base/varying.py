@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from ..laws.law import Law
 if TYPE_CHECKING:
     from .process import Process
 
-Model = TypeVar("Model", bound="Process")
+Model = TypeVar("Model", bound=eqx.Module)
 
 
 def _is_varying(node: object) -> bool:
@@ -35,7 +36,7 @@ def at_time(model: Model, covariates: Float[Array, " columns"]) -> tuple[Model, 
 
 
 def at_first_time(model: Model) -> Model:
-    """The model with each `Varying` parameter at its first value."""
+    """The model, or a part of one, with each `Varying` parameter at its first value."""
     return jax.tree.map(lambda node: node.values[0] if _is_varying(node) else node, model, is_leaf=_is_varying)
 
 

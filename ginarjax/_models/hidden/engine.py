@@ -16,10 +16,10 @@ from ..base.engine import Engine
 from ..base.engine_types import Totals
 from ..base.forecast_table import steps_to_stationarity
 from ..base.history import History
-from ..base.inspection import has_varying_parameters
+from ..base.inspection import changes_with_time
 from ..base.transitions import Transitions, transitions_of_series
 from ..thinned.engine import ThinnedEngine
-from .forward import FilterStep, Unseen, default_support, forward_filter
+from .forward import FilterStep, ObservationKinds, default_support, forward_filter
 from .likelihood import likelihood_on_windows
 from .links import CARRIED, STATE, Chain
 from .observations import HIGH, LOW, observed_rows
@@ -113,6 +113,11 @@ class HiddenEngine(ThinnedEngine):
     def sequence(
         self, counts: EitherArray, covariates: EitherArray, used: EitherArray, level: EitherArray
     ) -> Transitions:
+        if self.model.bounded and not isinstance(counts, np.ndarray):
+            raise ValueError(
+                "this model was fitted to counts that are only bounds, which this function cannot be told of; use the "
+                "fit's cov_params(), or differentiate model.log_likelihood(y, at_least=..., at_most=...)"
+            )
         bounds = self._bounds_in(covariates)
         if not isinstance(counts, np.ndarray):
             return self.traced_sequence(counts, bounds, covariates, level)
@@ -188,12 +193,12 @@ class HiddenEngine(ThinnedEngine):
         """Whether a step is made of convolutions, whose work follows a window and not the whole support."""
         return True
 
-    def filter_step(self, support: int, unseen: Unseen) -> FilterStep:
+    def filter_step(self, support: int, kinds: ObservationKinds) -> FilterStep:
         """One step of the forward recursion, for states below `support`. It may be built inside a scan."""
         raise NotImplementedError
 
     def first_state_weight(
-        self, support: int, unseen: Unseen, low: Array, high: Array
+        self, support: int, kinds: ObservationKinds, low: Array, high: Array
     ) -> Float[Array, " support"] | None:
         """The log-probability of the first observation at each first state; None if that state comes before it."""
         return None
@@ -258,7 +263,7 @@ class HiddenEngine(ThinnedEngine):
         series = np.flatnonzero(seen.any(axis=1))
         if not len(series):
             return totals
-        covariates = rows.covariates[series, :, : None if has_varying_parameters(model) else 0]
+        covariates = rows.covariates[series, :, : None if changes_with_time(model) else 0]
         merged, _ = transitions_of_series(
             rows.x[series], covariates, seen[series, model.order :], model.lags, model.order, covariates.shape[-1]
         )

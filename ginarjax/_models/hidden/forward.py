@@ -23,7 +23,7 @@ from ..._family import in_bounds
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning
 from ..base.forecast_table import TRACED_SUPPORT
-from ..base.inspection import has_varying_parameters
+from ..base.inspection import changes_with_time
 from ..base.registry import engine_of
 from ..base.transitions import Transitions
 from ..base.user_code import jit_following_code
@@ -60,7 +60,7 @@ _MOST_AT_EDGE = 1e-10
 FilterStep = Callable[[Array, Array, Array, Array, Array], Array]
 
 
-class Unseen(NamedTuple):
+class ObservationKinds(NamedTuple):
     """What a series may have besides exact counts. A step compiles only the cases that it needs."""
 
     gaps: bool
@@ -112,10 +112,11 @@ def _window(support: int, end: Array, edge_weight: Array | float = 0.0) -> Vecto
 
 def _likely_end(mean: Array, dispersion: Array) -> Array:
     """A value that a count with this mean and this ratio of variance to mean is most unlikely to reach."""
+    # Nine standard deviations serve for a large mean, and 28 lengths of a geometric tail, or 1e-12, for a small one.
     return jnp.nan_to_num(mean + 9 * jnp.sqrt(mean * dispersion) + 28 * dispersion, nan=jnp.inf)
 
 
-def dispersion_of(innovation: AbstractInnovation) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def mean_and_dispersion(innovation: AbstractInnovation) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """An innovation's mean, and the ratio of its variance to that, or 1 if that is more."""
     mean, variance = innovation.cumulants(2)
     return mean, jnp.fmax(variance / mean, 1)
@@ -128,7 +129,7 @@ def innovation_table(model: "Hidden", support: int) -> Callable[[Array], Vector]
         innovation = cast(AbstractInnovation, hidden_engine(model).step_families(covariates)[len(model.lags)])
         return innovation.log_pmf(jnp.arange(support, dtype=float))
 
-    if has_varying_parameters(model):
+    if changes_with_time(model):
         return table
     constant = table(jnp.zeros(0))
     return lambda _: constant
@@ -145,7 +146,7 @@ def _stationary_by_doubling(model: "Hidden", support: int, covariates: Array, co
     new = innovation.log_pmf(jnp.arange(support, dtype=float))
     mean = engine.stationary_state(covariates, 1)[0] + count + engine.state_at_level(count)
     tail = jnp.where(new > 1.5 * np.log(_EDGE), jnp.arange(support), 0).max()
-    end = jnp.minimum(jnp.ceil(_likely_end(mean, dispersion_of(innovation)[1])) + tail, support)
+    end = jnp.minimum(jnp.ceil(_likely_end(mean, mean_and_dispersion(innovation)[1])) + tail, support)
     inside = jnp.arange(support) < end
     eps = jnp.finfo(mean.dtype).eps
 
@@ -176,7 +177,7 @@ class _Start(NamedTuple):
     end: Float[Array, ""]
 
 
-def _first_state(model: "Hidden", rows: Transitions, support: int, unseen: Unseen) -> tuple[_Start, int]:
+def _first_state(model: "Hidden", rows: Transitions, support: int, kinds: ObservationKinds) -> tuple[_Start, int]:
     """What the recursion starts from, and how many rows it has taken in already."""
     end = as_float(support)
     if model.order != 1:
@@ -194,14 +195,19 @@ def _first_state(model: "Hidden", rows: Transitions, support: int, unseen: Unsee
     if has_pgf or model.first_law is not None:
         # Such a law may have a hump beyond the support, of which the edge shows nothing.
         state += jnp.where(jnp.exp(state).sum() > 0.999, 0, jnp.nan)
-    weight = engine.first_state_weight(support, unseen, first_row[LOW], first_row[HIGH])
+    weight = engine.first_state_weight(support, kinds, first_row[LOW], first_row[HIGH])
     if weight is None:
         return _Start(state, end), 0
     return _Start(state + weight - log_total(state + weight), end), 1
 
 
 def _sweep(
-    model: "Hidden", rows: Transitions, unseen: Unseen, start: _Start, ends: Float[Array, " rows"], edge_weight: Array
+    model: "Hidden",
+    rows: Transitions,
+    kinds: ObservationKinds,
+    start: _Start,
+    ends: Float[Array, " rows"],
+    edge_weight: Array,
 ) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """Each row's term and the last state's log pmf, from windows with these ends.
 
@@ -212,19 +218,20 @@ def _sweep(
     engine = hidden_engine(model)
     short = min(support, _SHORT_SUPPORT) if engine.has_windows else support
     # A step holds the tables that all times share, unless a parameter is `Varying`.
-    steps = {size: engine.filter_step(size, unseen) for size in {short, support} if not varying_in(model)}
+    steps = {size: engine.filter_step(size, kinds) for size in {short, support} if not varying_in(model)}
 
     def on_first_values(size: int, state: Array, row: Transitions, end: Array) -> tuple[Array, Array]:
         state = state[:size]
         now, covariates = at_time(model, row.covariates)
-        step = steps.get(size) or hidden_engine(now).filter_step(size, unseen)
+        step = steps.get(size) or hidden_engine(now).filter_step(size, kinds)
         joint = step(state, covariates, row.lagged[LOW], row.lagged[HIGH], _window(size, end, edge_weight))
         # Until the recursion has reached a time, it only takes note of the count.
         count = jnp.where(jnp.arange(size) == row.x, 0, -jnp.inf)
         noted = jnp.expand_dims(count, tuple(range(1, state.ndim))) + log_total(state, -1)
         joint = jnp.where(row.lagged[REACHED] > 0, joint, noted)
         term = log_total(joint)
-        # A state that has outgrown the support is emptied, which spares the later steps their work.
+        # A state with over exp(-5) of its mass on the last value has outgrown the support.
+        # It is emptied, which spares the later steps their work.
         is_lost = ~jnp.isfinite(term) | ((end >= support) & (joint[-1].max() - term > -5))
         state = jnp.where(is_lost, -jnp.inf, joint - term)
         padding = [(0, support - size)] + [(0, 0)] * (state.ndim - 1)
@@ -262,7 +269,7 @@ def _guessed_ends(model: "Hidden", rows: Transitions, start: Vector) -> Float[Ar
 
 
 def _settled_ends(
-    model: "Hidden", rows: Transitions, unseen: Unseen, start: _Start
+    model: "Hidden", rows: Transitions, kinds: ObservationKinds, start: _Start
 ) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
     """The ends of windows that are wide enough, and whether the support has room for them."""
     support = len(start.state)
@@ -272,7 +279,7 @@ def _settled_ends(
     def widen(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         ends, reach, _, _ = search
         terms, at_edge = jax.jvp(
-            lambda weight: _sweep(model, rows, unseen, start, ends, weight)[0], (as_float(0),), (as_float(1),)
+            lambda weight: _sweep(model, rows, kinds, start, ends, weight)[0], (as_float(0),), (as_float(1),)
         )
         # A window grows if a row within `reach` after it has drawn the hidden counts to an edge.
         next_failure = jax.lax.cummin(jnp.where(at_edge > _EDGE, times, jnp.inf), reverse=True)
@@ -291,16 +298,16 @@ def _settled_ends(
 
 @jit_following_code
 def _forward(
-    model: "Hidden", rows: Transitions, support: int, unseen: Unseen
+    model: "Hidden", rows: Transitions, support: int, kinds: ObservationKinds
 ) -> tuple[Float[Array, " rows"], Float[Array, "*states"]]:
     """`forward_filter` on one support."""
-    start, first = _first_state(model, rows, support, unseen)
+    start, first = _first_state(model, rows, support, kinds)
     later = take(rows, slice(first, None))
-    fixed_model, fixed_rows, fixed_start = jax.tree.map(
+    detached_model, detached_rows, detached_start = jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, (model, later, start)
     )
-    ends, is_enough = jax.lax.stop_gradient(_settled_ends(fixed_model, fixed_rows, unseen, fixed_start))
-    terms, last = _sweep(model, later, unseen, start, jnp.where(is_enough, ends, 0), as_float(0))
+    ends, is_enough = jax.lax.stop_gradient(_settled_ends(detached_model, detached_rows, kinds, detached_start))
+    terms, last = _sweep(model, later, kinds, start, jnp.where(is_enough, ends, 0), as_float(0))
     # This is 0, or else NaN in every derivative as well as in the value.
     inputs = jax.tree.leaves(eqx.filter((model, rows.covariates), eqx.is_inexact_array))
     failure = jnp.where(is_enough, 0, jnp.nan) * sum(jnp.nan_to_num(leaf, posinf=0, neginf=0).sum() for leaf in inputs)
@@ -339,13 +346,13 @@ def forward_filter(
     if model.order > _HIGHEST_ORDER:
         raise ValueError(f"in JAX the sum over hidden counts stops at order {_HIGHEST_ORDER}; gj.fit goes on")
     largest = _largest_support(model)
-    unseen = Unseen(counts is None or bool(np.isnan(counts).any()), bounded)
+    kinds = ObservationKinds(counts is None or bool(np.isnan(counts).any()), bounded)
     if support is not None:
         check_whole("support", support, 4, largest)
-        return _forward(model, rows, support, unseen)
+        return _forward(model, rows, support, kinds)
     support = default_support(model, counts)
     while True:
-        terms, last = _forward(model, rows, support, unseen)
+        terms, last = _forward(model, rows, support, kinds)
         total = concrete(terms.sum())
         if total is None or not np.isnan(total) or support == largest or not in_bounds(model):
             return terms, last

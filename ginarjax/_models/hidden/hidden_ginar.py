@@ -21,7 +21,14 @@ from ..ginar.engine import GinarEngine
 from ..ginar.model import GINAR
 from ..laws.thinned_sum import by_lag
 from .engine import HiddenEngine
-from .forward import FilterStep, Unseen, addition_matrix, dispersion_of, innovation_table, thinning_matrix
+from .forward import (
+    FilterStep,
+    ObservationKinds,
+    addition_matrix,
+    innovation_table,
+    mean_and_dispersion,
+    thinning_matrix,
+)
 from .links import CARRIED, STATE, GinarChain
 from .log_convolution import binomial_factors, log_convolve, log_thin, log_total, safe_log
 from .observations import HIGH, LEVEL, LOW, as_if_seen, autocovariances, nearest_known
@@ -209,7 +216,7 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
     def has_windows(self) -> bool:
         return self.model.order == 0 or (self.model.order == 1 and type(self.model.thinning) is Binomial)
 
-    def filter_step(self, support: int, unseen: Unseen) -> FilterStep:
+    def filter_step(self, support: int, kinds: ObservationKinds) -> FilterStep:
         lags = self.model.lags
         counts = jnp.arange(support, dtype=float)
         innovations = innovation_table(self.model, support)
@@ -218,7 +225,7 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
             """The state has an axis for each of the last counts, the latest first."""
             families = self.step_families(covariates)
             new = innovations(covariates)
-            weight = window + self._observation_weight(support, unseen, low, high)
+            weight = window + self._observation_weight(support, kinds, low, high)
             if not lags:
                 return log_total(state) + new + weight
             if self.model.order > 1:
@@ -243,10 +250,12 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
             joint = jnp.moveaxis(joint, 0, lag - 1)
         return safe_log(joint @ addition_matrix(jnp.exp(new)))
 
-    def first_state_weight(self, support: int, unseen: Unseen, low: Array, high: Array) -> Array | None:
-        return self._observation_weight(support, unseen, low, high) if self.model.presample == "sample" else None
+    def first_state_weight(self, support: int, kinds: ObservationKinds, low: Array, high: Array) -> Array | None:
+        return self._observation_weight(support, kinds, low, high) if self.model.presample == "sample" else None
 
-    def _observation_weight(self, support: int, unseen: Unseen, low: Array, high: Array) -> Float[Array, " support"]:
+    def _observation_weight(
+        self, support: int, kinds: ObservationKinds, low: Array, high: Array
+    ) -> Float[Array, " support"]:
         """At each true count, the log-probability that the count that is seen lies from `low` to `high`."""
         counts = jnp.arange(support)
         allowed = jnp.where((counts >= low) & (counts <= high), 0.0, -jnp.inf)
@@ -255,7 +264,7 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
             return allowed
         is_gap = (low == 0) & jnp.isinf(high)
         seen, missed, trials = binomial_factors(reporting, low / jnp.maximum(reporting, 1 / support), support)
-        if unseen.bounds:
+        if kinds.bounds:
             joint = log_convolve(missed, seen + allowed, jnp.full(support, ~is_gap))
         else:
             count = jnp.minimum(low, support - 1).astype(int)
@@ -264,7 +273,7 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
 
     def rough_step(self, mean: Array, covariates: Array, count: Array, is_open: Array) -> tuple[Array, Array, Array]:
         families = self.step_families(covariates)
-        new_mean, new_dispersion = dispersion_of(families[len(self.model.lags)])
+        new_mean, new_dispersion = mean_and_dispersion(families[len(self.model.lags)])
         carried = families[0].alpha * mean if self.model.lags else 0
         seen = jnp.where(is_open, 0, 1.0 if self.model.reporting is None else self.model.reporting)
         # These are the moments of a negative binomial innovation, given the part of it that was seen.

@@ -31,7 +31,7 @@ from ..laws.pmfs import reported
 from ..laws.stack import Stack
 from ..laws.thinned_sum import ThinnedSum
 from .engine import HiddenEngine
-from .forward import FilterStep, Unseen, dispersion_of, innovation_table
+from .forward import FilterStep, ObservationKinds, innovation_table, mean_and_dispersion
 from .links import CARRIED, COUNT, STATE, InarmaChain
 from .log_convolution import binomial_factors, log_convolve, log_thin, log_total
 from .observations import LEVEL, as_if_seen, autocovariances, nearest_known
@@ -247,7 +247,7 @@ class InarmaEngine(HiddenEngine):
 
     # The likelihood in JAX.
 
-    def filter_step(self, support: int, unseen: Unseen) -> FilterStep:
+    def filter_step(self, support: int, kinds: ObservationKinds) -> FilterStep:
         counts = jnp.arange(support)
         kappa = self.model.kappa
         innovations = innovation_table(self.model, support)
@@ -269,13 +269,13 @@ class InarmaEngine(HiddenEngine):
                 """
                 staying = jnp.where(is_missing, self._renewal, self.model.beta)
                 stayed = log_thin(pool, staying, inside, jnp.where(is_missing, 0, completing(new, count)))
-                if unseen.gaps or unseen.bounds:
+                if kinds.gaps or kinds.bounds:
                     counted = jnp.where(is_missing, new + window, jnp.where(counts == count, 0, -jnp.inf))
                     return log_convolve(stayed, log_thin(counted, kappa, inside), inside)
                 joining, others, trials = binomial_factors(kappa, count, support)
                 return log_convolve(stayed, joining + completing(others, count) - trials[count], inside)
 
-            if not unseen.bounds:
+            if not kinds.bounds:
                 return given(low.astype(int), is_gap) + window
 
             @jax.checkpoint
@@ -302,7 +302,7 @@ class InarmaEngine(HiddenEngine):
         return step
 
     def rough_step(self, mean: Array, covariates: Array, count: Array, is_open: Array) -> tuple[Array, Array, Array]:
-        new_mean, dispersion = dispersion_of(self.step_families(covariates)[1])
+        new_mean, dispersion = mean_and_dispersion(self.step_families(covariates)[1])
         count += jnp.where(is_open, new_mean + (1 - self.model.beta) * mean, 0)
         mean = self.model.beta * mean + self.model.kappa * count
         return mean, jnp.maximum(mean, count), jnp.where(is_open, dispersion, 1)

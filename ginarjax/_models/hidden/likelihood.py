@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..._core.numerics.arrays import take
 from ..base.engine_types import Totals
-from ..base.inspection import has_varying_parameters
+from ..base.inspection import changes_with_time
 from ..base.transitions import Transitions, cross
 from .links import STATE
 from .matrix_sweep import totals_by_matrices
@@ -56,7 +56,7 @@ def _group_totals(
     # What comes from the tables is evaluated at `windowed.theta`, just inside the bounds.
     windowed = WindowedSeries.of(engine, theta, rows, windows.copy(), covered, derivatives=True)
     tabled = Totals.zeros(theta, 2)
-    if engine.hides_all and engine.model.order == 1 and not has_varying_parameters(engine.model):
+    if engine.hides_all and engine.model.order == 1 and not changes_with_time(engine.model):
         for i in range(len(theta)):
             if (of_series := totals_by_matrices(windowed, i)) is not None:
                 for whole, part in zip(tabled, of_series, strict=True):

@@ -18,7 +18,7 @@ from ..._core.numerics.autodiff import value_and_jacobians
 from ..._core.numerics.structure import Structure, flatten
 from ...innovations import AbstractInnovation
 from ...innovations._base import with_table_up_to
-from ..base.inspection import has_varying_parameters
+from ..base.inspection import changes_with_time
 from ..base.layout import Layout
 from ..ginar.model import GINAR
 from .forward import hidden_engine, log_start
@@ -289,7 +289,7 @@ class Tables:
         model = layout.template
         #: The row of each series and time.
         self.rows = np.zeros(wanted.shape, int)
-        if has_varying_parameters(model):
+        if changes_with_time(model):
             series, times = np.nonzero(wanted)
             self.rows[wanted] = np.arange(len(series))
         else:
@@ -307,7 +307,7 @@ class Tables:
         ]
         self._matrix: Matrix | None = None
         self._may_have_matrix = (
-            derivatives and isinstance(model, GINAR) and model.lags == (1,) and not has_varying_parameters(model)
+            derivatives and isinstance(model, GINAR) and model.lags == (1,) and not changes_with_time(model)
         )
 
     @property

@@ -1,7 +1,7 @@
 """What holds for INGARCH whatever the distribution about its mean, computed in JAX."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -101,14 +101,16 @@ class IngarchFamilyEngine(Engine):
             )
         return with_inputs(CoupledINGARCH, self.model, inputs)
 
-    def dependent_bounds(self, held: Collection[str]) -> dict[str, Bounds]:
+    def dependent_bounds(self, held: Mapping[str, np.ndarray]) -> dict[str, Bounds]:
         """A stationary start needs alpha and beta to sum to less than 1."""
         model = self.model
         if model.presample != "stationary" or callable(model.alpha) or callable(model.beta):
             return {}
-        name, other = ("beta", model.alpha) if "alpha" in held else ("alpha", model.beta)
         if self.has_linear_mean:
-            return {name: Bounds(0, 1 - other.sum(), open_lower=False, shares=True)}
+            # Beta leaves room for the alphas that are held, and the others share what is left.
+            taken = {"beta": (model.alpha * held.get("alpha", 0)).sum(), "alpha": model.beta.sum()}
+            return {name: Bounds(0, 1 - total, open_lower=False, shares=True) for name, total in taken.items()}
+        name, other = ("beta", model.alpha) if np.all(held.get("alpha", True)) else ("alpha", model.beta)
         return {name: Bounds(upper=1 - other.sum())} if getattr(model, name).size == 1 else {}
 
     def parameter_labels(self, field: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -37,7 +37,7 @@ from ..base.process import Process
 from ..base.series import rows_of, series_of
 from ..base.transitions import Transitions
 from ..base.user_code import jit_following_code
-from ..base.varying import at_time
+from ..base.varying import at_first_time, at_time
 from ..laws.law import Law
 
 #: Whether each distribution has a `linear_dispersion`, and whether it has a `dispersion`.
@@ -282,7 +282,8 @@ def filtered_means(model: INGARCH, rows: Transitions) -> tuple[Float[Array, " de
         if model.presample == "zero":
             return jnp.zeros_like(level)
         if model.first_mean is not None:
-            return jnp.log(jnp.maximum(model.first_mean, 0.0)) if is_log else model.first_mean
+            first_mean = cast(Array, at_first_time(model).first_mean)
+            return jnp.log(jnp.maximum(first_mean, 0.0)) if is_log else first_mean
         level = jnp.nan_to_num(level)
         return jnp.log(jnp.maximum(level, SMALLEST_LEVEL)) if is_log else level
 

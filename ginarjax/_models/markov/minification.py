@@ -1,6 +1,6 @@
 """The process whose count is the lesser of the last one's offspring and an innovation."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -196,10 +196,10 @@ class MinificationEngine(Engine):
         alpha = fixed[..., :1]
         return namespace(fixed).where((alpha < 1) & (np.arange(2) == 1), alpha / (1 - alpha), np.inf)
 
-    def dependent_bounds(self, held: Collection[str]) -> dict[str, Bounds]:
+    def dependent_bounds(self, held: Mapping[str, np.ndarray]) -> dict[str, Bounds]:
         if not self._has_edge:
             return {}
-        if "alpha" not in held:
+        if not held["alpha"].all():
             mean = self.model.innovation.mean  # type: ignore[attr-defined]
             return {"alpha": Bounds(mean / (1 + mean))}
         alpha = numbers_of(self.model.alpha).min()

@@ -17,7 +17,7 @@ from ..._family import follows_covariates, modules_of
 from ..base.attempts import Attempts
 from ..base.engine import Engine, Offspring
 from ..base.engine_types import Expansion, Totals
-from ..base.inspection import has_varying_parameters
+from ..base.inspection import changes_with_time
 from ..base.lag_weights import LagWeights
 from ..base.transitions import Transitions, known_past
 from ..laws import shared_rules, stages
@@ -70,7 +70,7 @@ class ThinnedEngine(Engine):
         if self._direct is not None:
             return self._direct.at(theta, rows)
         constant = self.thinning_is_constant
-        return AutodiffPoint(self.layout, theta, rows, (constant, constant and not has_varying_parameters(self.model)))
+        return AutodiffPoint(self.layout, theta, rows, (constant, constant and not changes_with_time(self.model)))
 
     def likelihood(
         self,
