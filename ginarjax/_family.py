@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PyTree
 
-from ._core.labels import in_label_order
+from ._core.labels import by_date, in_label_order
 from ._core.numerics.arrays import as_float, concrete
 from ._core.numerics.autodiff import derivatives
 from ._core.pickling import keep_fields
@@ -102,7 +102,7 @@ class Varying(eqx.Module):
         -6.0
     """
 
-    values: Float[Any, "time *entries"] = eqx.field(converter=as_parameter)
+    values: Float[Any, "time *entries"] = eqx.field(converter=lambda values: as_parameter(by_date(values)))
 
     def __check_init__(self) -> None:
         if not np.ndim(self.values) or not len(self.values):
@@ -131,6 +131,14 @@ def numbers_of(value: Any) -> Any:
 def shape_at_one_time(value: Any) -> tuple[int, ...]:
     """The shape of a parameter's value at any one time. It is () for a function of the covariates."""
     return np.shape(numbers_of(value))[isinstance(value, Varying) :]
+
+
+def not_one_number(owner: str, name: str, shape: tuple[int, ...]) -> ValueError:
+    """The error for a parameter that must be one number, but has this shape."""
+    return ValueError(
+        f"{owner}: {name} must be one number, but its shape is {shape}; use gj.Varying for one at each time, or make "
+        "the whole model under jax.vmap for one in each series"
+    )
 
 
 def as_vector(value: Any) -> Any:

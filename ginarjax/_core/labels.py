@@ -21,7 +21,8 @@ def _is_dated(index: Any) -> bool:
 def in_time_order(y: Any, *others: Any) -> tuple[Any, ...]:
     """Counts sorted by their dates, if they have any, and other values of the same rows in the same order.
 
-    One of the `others` goes by its own labels if it has all of those of `y`, and otherwise by position.
+    One of the `others` goes by its own labels if it has all of those of `y`, and otherwise by position. But one
+    that has some of the dates of `y` must have all.
     """
     index = _index_of(y)
     if index is None or not index.is_unique:
@@ -41,6 +42,14 @@ def in_time_order(y: Any, *others: Any) -> tuple[Any, ...]:
         own = _index_of(values)
         if own is not None and own.is_unique and (places := own.get_indexer(index)).min(initial=0) >= 0:
             return values.iloc[places[order]]
+        if _is_dated(own) and _is_dated(index) and own.is_unique:
+            if (places >= 0).any():
+                raise ValueError(
+                    f"what is dated beside the counts, such as exog, has no row for {index[places < 0][0]}"
+                )
+            warnings.warn(
+                "what is dated beside the counts has none of their dates, so it goes by position", stacklevel=3
+            )
         if index.is_monotonic_increasing or not _is_dated(index) or np.ndim(values) == 0 or len(values) != len(index):
             return values
         return values.iloc[order] if own is not None else np.asanyarray(values)[order]

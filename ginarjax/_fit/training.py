@@ -68,10 +68,12 @@ def train(
     series, tables = _series_and_tables(panel, exog)
     if not series or len(tables) != len(series):
         raise ValueError(f"exog needs a table for each of the {len(series)} series, but it has {len(tables)}")
+    if not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be one of Optax's, such as optax.adam(0.01), not {optimizer!r}")
     if batch_size is not None:
         check_whole("batch_size", batch_size, 1, MOST_UPDATES)
-        if key is None:
-            raise ValueError("batch_size draws at random: pass a `key`")
+        if key is None or isinstance(key, int):
+            raise ValueError("batch_size draws at random: pass a `key`, such as jax.random.key(0)")
     checked = [series_of(model, y, table) for y, table in zip(series, tables, strict=True)]
     layout = Layout.of(with_tables_for_counts(model, jnp.concatenate([y for y, _ in checked])))
     data = _side_by_side(model, checked) if engine_of(model).is_sequential else _end_to_end(model, checked)
@@ -87,6 +89,8 @@ def _series_and_tables(panel: Any, exog: Any) -> tuple[list[Any], list[Any]]:
     """The counts of each series, and their covariates. Named series take a dict of those by name."""
     is_named = hasattr(panel, "keys")
     series = [panel[name] for name in panel] if is_named else list(panel)
+    if series and np.ndim(series[0]) == 0:
+        raise ValueError("panel must hold whole series; for one series y, pass [y]")
     if exog is None:
         return series, [None] * len(series)
     if not hasattr(exog, "keys"):

@@ -211,11 +211,7 @@ def unconstrain(model: Process, fixed: Fixed = ()) -> Unconstrained:
         >>> print(free.names, free.theta)
         ['alpha.L1', 'mean'] [0. 0.]
     """
-    if not isinstance(model, Process):
-        raise TypeError(
-            f"model must be a process, such as gj.GINAR(...) or a fit's `model`, not {type(model).__name__}"
-        )
-    layout = Layout.of(model)
+    layout = engine_of(model).layout
     values, held = with_fixed(layout, as_float(flatten(model)), fixed)
     reals = jnp.zeros_like(values)
     valid = jnp.asarray(True)

@@ -17,7 +17,7 @@ except ImportError as error:
     raise ImportError("CountSeries needs NumPyro: pip install 'ginarjax[numpyro]'") from error
 
 from .._core.checks import check_whole, plain_numbers
-from .._core.labels import by_date
+from .._core.labels import by_date, in_time_order
 from .._core.limits import MOST_DRAWS
 from .._core.numerics.arrays import concrete
 from .._core.numerics.structure import Structure
@@ -53,13 +53,15 @@ class CountSeries(Distribution):
     """The distribution of `n` consecutive counts of a process. One series is one event.
 
     `log_prob` is the model's `log_likelihood`, so as a rule it is conditional on the first counts, and NaN marks a
-    missing count. `sample` is the model's `simulate`, which starts from the stationary state.
+    missing count. A NumPyro mask is for whole series. `sample` is the model's `simulate`.
 
     Args:
         model: any process. For a batch of series with parameters of their own, make it under `jax.vmap`.
         n: the length of a series.
         exog: a row of covariates for each count, if the parameters follow some. It is `[n]` or `[n, columns]` if all
             series share it, and otherwise has the axes of the batch before those two.
+        past: the counts that `sample` continues, the latest first; `log_prob` does not use it. By default a series
+            starts from the stationary state, and is all -1 if `jit` or `vmap` hides that the model has none.
         validate_args: whether NumPyro checks that an observed series holds counts.
         **options: further arguments of the model's `log_likelihood`, such as `support` for hidden counts. All series
             share them.
@@ -69,8 +71,10 @@ class CountSeries(Distribution):
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    pytree_data_fields = ("_arrays", "_exog", "_options")
-    pytree_aux_fields = ("_structure", "_model_batch", "_whole_options")
+    pytree_data_fields = ("_arrays", "_exog", "_past", "_options")
+    #: The covariates with their labels, which only last until JAX copies the distribution.
+    _given_exog = None
+    pytree_aux_fields = ("_structure", "_model_batch", "_whole_options", "_signed")
 
     @plain_numbers
     def __init__(
@@ -79,17 +83,21 @@ class CountSeries(Distribution):
         n: int,
         exog: ArrayLike | None = None,
         *,
+        past: ArrayLike | None = None,
         validate_args: bool | None = None,
         **options: ArrayLike,
     ) -> None:
-        if not isinstance(model, Process):
-            raise TypeError(f"model must be a process, such as gj.GINAR(...), not {type(model).__name__}")
+        self._signed = engine_of(model).is_signed
         check_whole("n", n, 1, MOST_DRAWS)
         self._model_batch = batch_shape_of(model)
         # A model may hold functions, and a pytree's leaves cannot be those under `jit`.
         self._structure = Structure.of(model, len(self._model_batch))
         self._arrays = jax.tree.leaves(eqx.filter(model, eqx.is_array))
+        self._given_exog = exog
         self._exog = None if exog is None else _as_array(by_date(exog))
+        if self._exog is not None and self._exog.shape[-2:][:1] != (n,):
+            raise ValueError(f"exog has the shape {self._exog.shape}, but must be [{n}] or [..., {n}, columns]")
+        self._past = None if past is None else _as_array(by_date(past, latest_first=True))
         options = {name: value for name, value in options.items() if value is not None}
         self._whole_options = tuple((name, value) for name, value in options.items() if isinstance(value, int))
         self._options = {name: _as_array(value) for name, value in options.items() if not isinstance(value, int)}
@@ -102,7 +110,7 @@ class CountSeries(Distribution):
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
         """Series of counts, with NaN for a missing one."""
-        return _Counts(engine_of(self._structure.template).is_signed)
+        return _Counts(self._signed)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*samples n"]:
         """Draw series.
@@ -118,9 +126,9 @@ class CountSeries(Distribution):
         keys = jax.random.split(key, math.prod(shape))
 
         def simulate(model: Process, exog: Array | None, key: PRNGKeyArray) -> Array:
-            return model.simulate(key, self.event_shape[0], exog)
+            return model.simulate(key, self.event_shape[0], exog, past=self._past)
 
-        return self._over_series(simulate, shape, keys)
+        return self._over_series(simulate, shape, self._exog, keys)
 
     @validate_sample
     def log_prob(self, value: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
@@ -145,11 +153,31 @@ class CountSeries(Distribution):
         """
         return self._scored("log_likelihood_terms", value)
 
+    def mask(self, mask: ArrayLike) -> Distribution:
+        """Leave whole series out of the likelihood.
+
+        Args:
+            mask: true for each series that is kept.
+
+        Returns:
+            The masked distribution.
+
+        Raises:
+            ValueError: if the mask is over the times, for which NumPyro would count the whole series once for each.
+        """
+        if np.shape(mask)[-1:] == self.event_shape != self.batch_shape[-1:]:
+            raise ValueError("a mask leaves out whole series, not times; to leave out a count, make it NaN")
+        return super().mask(mask)
+
     def _validate_sample(self, value: ArrayLike) -> ArrayLike:
         return super()._validate_sample(_as_array(value))
 
     def _scored(self, method: str, value: ArrayLike) -> Array:
         """The model's method of this name for each series."""
+        exog = self._exog
+        if np.ndim(value) == 1 and self._given_exog is not None and not self._exog_batch:
+            value, exog = in_time_order(value, self._given_exog)
+            exog = _as_array(by_date(exog))
         counts = _as_array(by_date(value) if np.ndim(value) == 1 else value)
         if counts.shape[-1:] != self.event_shape:
             raise ValueError(
@@ -165,9 +193,9 @@ class CountSeries(Distribution):
         def score(model: Process, exog: Array | None, y: Array) -> Array:
             return getattr(with_tables_for_counts(model, counts), method)(y, exog, **options)
 
-        return self._over_series(score, shape, _flat(counts, shape, counts.ndim - 1))
+        return self._over_series(score, shape, exog, _flat(counts, shape, counts.ndim - 1))
 
-    def _over_series(self, function: Callable[..., Array], shape: tuple[int, ...], inputs: Any) -> Array:
+    def _over_series(self, function: Callable[..., Array], shape: tuple[int, ...], exog: Any, inputs: Any) -> Array:
         """`function(model, exog, input)` for each series of a batch of this shape. `inputs` has them on one axis."""
 
         def of_series(arrays: list[Array], exog: Array | None, each: Array) -> Array:
@@ -175,11 +203,11 @@ class CountSeries(Distribution):
             return function(eqx.combine(jax.tree.unflatten(jax.tree.structure(is_array), arrays), rest), exog, each)
 
         if not shape:
-            return of_series(self._arrays, self._exog, inputs[0])
+            return of_series(self._arrays, exog, inputs[0])
         model_axes = len(self._model_batch)
         exog_axes = len(self._exog_batch)
         arrays: PyTree = [_flat(array, shape, model_axes) for array in self._arrays] if model_axes else self._arrays
-        exog = _flat(self._exog, shape, exog_axes) if exog_axes else self._exog
+        exog = _flat(exog, shape, exog_axes) if exog_axes else exog
         results = jax.vmap(of_series, (0 if model_axes else None, 0 if exog_axes else None, 0))(arrays, exog, inputs)
         return results.reshape(shape + results.shape[1:])
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.inversion.integral import log_pmf_table
 from .._core.numerics import sampling
-from .._family import Family, declared_bounds, shape_at_one_time
+from .._family import Family, declared_bounds, not_one_number, shape_at_one_time
 from ..thinning import AbstractThinning
 
 
@@ -28,10 +28,7 @@ class AbstractInnovation(Family):
             if np.ndim(field.metadata.get("start", [])) == 0 and (
                 shape := shape_at_one_time(getattr(self, field.name))
             ):
-                raise ValueError(
-                    f"{type(self).__name__}: {field.name} must be one number, but its shape is {shape}; use gj.Varying "
-                    "for one at each time, or make the model under jax.vmap for one in each series"
-                )
+                raise not_one_number(type(self).__name__, field.name, shape)
 
     def log_pmf(self, k: Float[Array, " counts"]) -> Float[Array, " counts"]:
         """The distribution. By default the pgf is inverted.

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import pandas as pd
 import pytest
 from numpyro import distributions, infer
 from scipy import stats
@@ -159,11 +160,24 @@ def test_the_batch_shape_is_found_beside_a_link_for_alpha():
     assert CountSeries(models, 5, np.ones(5)).batch_shape == (4,)
 
 
+def test_dates_are_matched_and_an_explosive_model_continues_its_past(unoptimised):
+    y = pd.Series(COUNTS, pd.date_range("2020", periods=12))
+    exog = pd.Series(np.linspace(0, 1, 12), y.index)
+    model = ingarch(1.5, gj.LogLinear(0.0, [0.3]))
+    expected = stats.poisson.logpmf(COUNTS[1:], np.exp(0.3 * exog[1:]) + 1.5 * COUNTS[:-1]).sum()
+    np.testing.assert_allclose(CountSeries(model, 12, exog.to_numpy()[::-1]).log_prob(y[::-1]), expected)
+    with pytest.raises(ValueError, match="no row for 2020-01-01"):
+        CountSeries(model, 12, exog.shift(1, freq="D")).log_prob(y)
+    assert CountSeries(model, 12, exog, past=[100]).sample(jax.random.key(0))[-1] > 5000
+
+
 def test_mismatches_are_named():
+    with pytest.raises(ValueError, match="make it NaN"):
+        CountSeries(ginar(0.5, 1.0), 12).mask(COUNTS > 1)
     with pytest.raises(ValueError, match="need 5 times"):
         CountSeries(ginar(0.5, 1.0), 5, validate_args=False).log_prob(COUNTS)
     with pytest.raises(ValueError, match="make the whole model under"):
-        CountSeries(ingarch(0.5, np.ones(3)), 5)
+        CountSeries(eqx.tree_at(lambda model: model.endemic, ingarch(0.5, 1.0), np.ones(3)), 5)
 
 
 def test_without_the_extra_the_import_says_what_to_install(monkeypatch):

@@ -13,11 +13,16 @@ from jaxtyping import Array, Float
 from ..._core.checks import check_whole
 from ..._core.limits import LONGEST_SEASON, MOST_HARMONICS
 from ..._core.numerics.drivers import EitherArray
-from ..._family import as_parameter
+from ..._family import Varying, as_parameter, as_vector
 
 
 def _positions(columns: Iterable[int] | None) -> tuple[int, ...] | None:
     return None if columns is None else tuple(columns)
+
+
+def _as_coefficients(value: object) -> Any:
+    """A link's coefficients. A `Varying` with one number at each time is that of a single covariate."""
+    return as_vector(value) if isinstance(value, Varying) and value.values.ndim == 1 else as_parameter(value)
 
 
 class Link(eqx.Module):
@@ -27,7 +32,7 @@ class Link(eqx.Module):
     """
 
     const: Float[Any, "*lags"] = eqx.field(converter=as_parameter)
-    coefficients: Float[Any, "*lags used"] = eqx.field(converter=as_parameter)
+    coefficients: Float[Any, "*lags used"] = eqx.field(converter=_as_coefficients)
     #: The positions of the covariates that it uses; all by default.
     columns: Sequence[int] | None = eqx.field(default=None, static=True, kw_only=True, converter=_positions)
 

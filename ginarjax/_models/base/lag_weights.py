@@ -24,7 +24,7 @@ class LagWeights(eqx.Module):
     """Alpha at lag j is `reproduction` times a weight u_j. Pass it as the `alpha` of an operator or of `INGARCH`.
 
     Args:
-        reproduction: the sum of the alphas; a number, or a `LogLinear` or `Logistic` of the covariates.
+        reproduction: the sum of the alphas; a number, a `Varying`, or a `LogLinear` or `Logistic` of the covariates.
         weights: `"geometric"`, for u_j in proportion to lag_shape^(j - 1); `"poisson"`, for that over (j - 1)!; or the
             weights themselves, which are scaled to sum to 1. A list starts at lag 1; the labels of a dict or a Series
             are lags.

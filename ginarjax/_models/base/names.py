@@ -85,6 +85,8 @@ def with_fixed(
     The beginning of a name, up to a full stop, stands for all that share it: `alpha` holds the alpha of every lag.
     """
     held = layout.whole.copy()
+    if fixed is not None and hasattr(fixed, "items"):
+        fixed = dict(fixed.items())
     chosen = [fixed] if isinstance(fixed, str) else [] if fixed is None else list(fixed)
     names = parameter_names(layout) if chosen else []
     for name in chosen:

@@ -142,7 +142,8 @@ class Process(eqx.Module):
             exog: the same.
 
         Returns:
-            The log-probability of each count given its past; 0 where none is scored, as for the first `order` counts.
+            The log-probability of each count given its past, in the order of time. It is 0 where none is scored, as
+            for the first `order` counts.
 
         Raises:
             ValueError: as for `log_likelihood`.

@@ -27,7 +27,10 @@ def register(process: type, engine: "type[Engine]", assemble: Callable[..., "Pro
 
 def registration_of(process: type) -> Registration:
     """The registration of the class, or else of its nearest base."""
-    return next(_REGISTRY[base] for base in process.__mro__ if base in _REGISTRY)
+    for base in process.__mro__:
+        if base in _REGISTRY:
+            return _REGISTRY[base]
+    raise TypeError(f"model must be a process, such as gj.GINAR(...) or a fit's `model`, not {process.__name__}")
 
 
 def engine_of(model: "Process") -> "Engine":

@@ -25,6 +25,7 @@ from ..._family import (
     declared_bounds,
     default_of,
     name_of,
+    not_one_number,
     parameter,
     shape_at_one_time,
     with_values,
@@ -162,6 +163,13 @@ class INGARCH(Process):
         self.season = season
         self.harmonics = harmonics
         self.missing = missing
+        for name, value in (
+            ("mean", self.endemic),
+            ("dispersion", self.dispersion),
+            ("linear_dispersion", self.linear_dispersion),
+        ):
+            if math.prod(shape := shape_at_one_time(value)) != 1:
+                raise not_one_number("INGARCH", name, shape)
         if link == "identity" and (total := largest_sum(self.beta)) >= 1:
             raise ValueError(f"beta sums to {total:g}, and the sum must be below 1")
         if mean is None and (link == "log" or self.presample == "stationary" or not self.lags):
