@@ -97,7 +97,7 @@ OPTION_CHECKS = {name: partial(fits_each_series, arguments) for name, arguments 
 CHECKS = OPTION_CHECKS | {
     "jit": traces,
     "fit_batch": lambda column: not engine_of(MODELS[column]).is_sequential,
-    "batch.forecast": lambda column: engine_of(MODELS[column]).compiles_forecasts,
+    "batch.forecast": lambda column: engine_of(MODELS[column]).forecasts_by_pgf,
 }
 
 

@@ -62,6 +62,7 @@ def train(
 
     Raises:
         ValueError: if the shapes do not match, or `batch_size` comes without a `key`.
+        TypeError: if the optimizer is not one of Optax's.
         FloatingPointError: if the loss is not finite at some step.
     """
     check_whole("steps", steps, 1, MOST_UPDATES)

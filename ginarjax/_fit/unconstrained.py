@@ -160,7 +160,7 @@ class Unconstrained(eqx.Module):
 
     @with_standard_settings
     def _constrained(self, theta: Float[ArrayLike, " free"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-        """All the model's parameters, and the log Jacobian."""
+        # All the model's parameters, and the log Jacobian.
         theta = as_float(theta)
         free = ~np.array(self._held)
         if theta.shape != (free.sum(),):

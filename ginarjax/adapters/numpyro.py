@@ -173,7 +173,7 @@ class CountSeries(Distribution):
         return super()._validate_sample(_as_array(value))
 
     def _scored(self, method: str, value: ArrayLike) -> Array:
-        """The model's method of this name for each series."""
+        # The model's method of this name for each series.
         exog = self._exog
         if np.ndim(value) == 1 and self._given_exog is not None and not self._exog_batch:
             value, exog = in_time_order(value, self._given_exog)
@@ -196,8 +196,7 @@ class CountSeries(Distribution):
         return self._over_series(score, shape, exog, _flat(counts, shape, counts.ndim - 1))
 
     def _over_series(self, function: Callable[..., Array], shape: tuple[int, ...], exog: Any, inputs: Any) -> Array:
-        """`function(model, exog, input)` for each series of a batch of this shape. `inputs` has them on one axis."""
-
+        # `function(model, exog, input)` for each series of a batch of this shape. `inputs` has them on one axis.
         def of_series(arrays: list[Array], exog: Array | None, each: Array) -> Array:
             is_array, rest = eqx.partition(self._structure.template, eqx.is_array)
             return function(eqx.combine(jax.tree.unflatten(jax.tree.structure(is_array), arrays), rest), exog, each)
