@@ -20,6 +20,7 @@ from .._fit.methods.estimate import Fits, Mark, Outcome
 from .._fit.methods.verdict import CrossCovariance
 from .._fit.tables import counts_to_tabulate
 from .._models import engine_for, engine_of
+from .._models.base.covariates import Season
 from .._models.base.engine import Engine
 from .._models.base.history import past_columns
 from .._models.base.inspection import with_tables_for
@@ -40,7 +41,7 @@ _MARKED = {
 }
 
 
-def in_one_season(panel: Panel, season: float | None) -> Panel:
+def in_one_season(panel: Panel, season: Season) -> Panel:
     """The panel with t = 1 at its earliest time, so that series which begin apart can share a season."""
     elapsed = np.zeros(len(panel), int)
     if season and not panel.problems and all(is_timed(times) for times in panel.calendars):

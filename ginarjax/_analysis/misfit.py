@@ -22,6 +22,7 @@ from .._fit.methods.estimate import Fits, Outcome
 from .._fit.specification import Specification
 from .._fit.tables import counts_to_tabulate
 from .._models import engine_for, engine_of
+from .._models.base.covariates import harmonics_by_period, periods_of
 from .._models.base.history import past_columns
 from .._models.base.inspection import families_of
 from .._models.base.layout import Layout
@@ -128,7 +129,7 @@ def _check(
     findings = defaultdict[int, list[_Finding]](list)
     for i, ratio in _dispersion_ratios(residuals, mean, variance).items():
         findings[i].append(_dispersion_finding(spec, ratio))
-    lags = sorted({*_LAGS, round(spec.model.season or 1), spec.model.order + 1})
+    lags = sorted({*_LAGS, *map(round, periods_of(spec.model.season)), spec.model.order + 1})
     for i, (lag, correlation) in _autocorrelations(residuals, lags).items():
         symptom = f"residual autocorrelation of {correlation:.2f} at lag {lag}"
         findings[i].append(_Finding(symptom, _autocorrelation_remedy(spec, lag, correlation)))
@@ -279,8 +280,12 @@ def _autocorrelation_remedy(spec: Specification, lag: int, correlation: float) -
     if correlation < 0 and lag in model.lags and name_of(families_of(model).get("innovation")) == "poisson":
         # Only strong thinning can make Poisson arrivals give steady counts, so alpha is too large.
         return "innovation='com_poisson' or 'binomial', since the counts may vary less than Poisson ones"
-    if season and 2 * model.harmonics + 2 <= season < 30 and (correlation < 0 or lag % season == 0):
-        return f"harmonics={model.harmonics + 1} or more, for the shape of the season"
+    harmonics = harmonics_by_period(season, model.harmonics)
+    for period, count in harmonics.items():
+        if 2 * count + 2 <= period < 30 and (correlation < 0 or lag % period == 0):
+            if len(harmonics) == 1:
+                return f"harmonics={count + 1} or more, for the shape of the season"
+            return f"{count + 1} or more harmonics for the period {period:g}, for the shape of that season"
     if correlation < 0 and lag not in model.lags and not engine_of(model).is_signed:
         return "a season or covariates, or process='signed', whose alpha can be negative"
     if lag in model.lags:

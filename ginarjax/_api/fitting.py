@@ -1,7 +1,7 @@
 """`fit`, `fit_batch` and `load`."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .._analysis.record import FitRecord
@@ -45,8 +45,8 @@ def fit(
     innovation: str | Family | type[Family] | None = DEFAULT_INNOVATION,
     method: str = "cml",
     exog: object = None,
-    season: float | None = None,
-    harmonics: int = 1,
+    season: float | Sequence[float] | None = None,
+    harmonics: int | Sequence[int] = 1,
     cov_type: str = "sandwich",
     hold_back: int | None = None,
     *,
@@ -134,8 +134,8 @@ def fit_batch(
     innovation: str | Family | type[Family] | None = DEFAULT_INNOVATION,
     method: str = "cml",
     exog: object = None,
-    season: float | None = None,
-    harmonics: int = 1,
+    season: float | Sequence[float] | None = None,
+    harmonics: int | Sequence[int] = 1,
     cov_type: str = "sandwich",
     hold_back: int | None = None,
     *,

@@ -1,6 +1,6 @@
 """`fit_joint`: one model for all series of a panel."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -86,8 +86,8 @@ def fit_joint(
     process: str | Process | type[Process] = "ginar",
     method: str = "cml",
     exog: object = None,
-    season: float | None = None,
-    harmonics: int = 1,
+    season: float | Sequence[float] | None = None,
+    harmonics: int | Sequence[int] = 1,
     cov_type: str = "sandwich",
     hold_back: int | None = None,
     thinning_exog: object = None,

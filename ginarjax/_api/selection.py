@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -285,8 +285,8 @@ def select(
     criterion: str = "aic",
     common_sample: bool = True,
     exog: object = None,
-    season: float | None = None,
-    harmonics: int = 1,
+    season: float | Sequence[float] | None = None,
+    harmonics: int | Sequence[int] = 1,
     hold_back: int | None = None,
     method: str = "cml",
     cov_type: str = "sandwich",

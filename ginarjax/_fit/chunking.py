@@ -13,7 +13,7 @@ from .._core.numerics.arrays import bucket, take
 from .._core.numerics.structure import flatten
 from .._data.panel import Panel
 from .._models import engine_for, engine_of
-from .._models.base.covariates import with_means_in_gaps
+from .._models.base.covariates import periods_of, with_means_in_gaps
 from .._models.base.history import History
 from .._models.base.inspection import largest_exact_count, with_tables_for
 from .._models.base.layout import Layout
@@ -72,9 +72,8 @@ def covariates_of(
     model: Process, panel: Panel, exog: Float[np.ndarray, "series time exog"], ahead: bool = False
 ) -> Float[np.ndarray, "series time columns"]:
     """The model's seasonal terms and then `exog`, at the panel's rows, or with `ahead` at those after its last."""
-    if model.season is None:
-        return exog
-    return with_seasonal_terms(model, exog, panel.season_times(model.season, exog.shape[1], ahead))
+    times = {period: panel.season_times(period, exog.shape[1], ahead) for period in periods_of(model.season)}
+    return with_seasonal_terms(model, exog, times)
 
 
 class Chunk(NamedTuple):

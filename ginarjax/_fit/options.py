@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple, cast
@@ -20,7 +20,15 @@ from .._data.values import signed_counts
 from .._family import Family, bounds_of, default_of, modules_of, name_of, with_values
 from .._models import engine_of
 from .._models.base.assembly import Parts, assembled, keywords_of
-from .._models.base.covariates import LogLinear, check_season, seasonal_names
+from .._models.base.covariates import (
+    Harmonics,
+    LogLinear,
+    Season,
+    as_harmonics,
+    as_season,
+    check_season,
+    seasonal_names,
+)
 from .._models.base.inspection import changes_with_time, name_of_process
 from .._models.base.layout import Layout
 from .._models.base.process import Process
@@ -84,8 +92,8 @@ class FitOptions(NamedTuple):
     thinning: str | Family | type[Family] = DEFAULT_THINNING
     innovation: str | Family | type[Family] | None = DEFAULT_INNOVATION
     method: str = "cml"
-    season: float | None = None
-    harmonics: int = 1
+    season: float | Sequence[float] | None = None
+    harmonics: int | Sequence[int] = 1
     cov_type: str = "sandwich"
     hold_back: int | None = None
     fixed: Mapping[str, float] | None = None
@@ -127,6 +135,18 @@ class FitOptions(NamedTuple):
         if not self.sizes_by_data:
             return self
         return self._replace(innovation=_innovation(self.innovation, panel, batch=True)[0])
+
+    def in_order_of_period(self) -> "FitOptions":
+        """The options with the seasons and their harmonics sorted by period, and a list of one as that number."""
+        season, harmonics = self._seasonality
+        keywords = dict(self.keywords)
+        if "thinning_season" in keywords:
+            keywords["thinning_season"] = as_harmonics(keywords["thinning_season"], self.season, "thinning_season")
+        return self._replace(season=season, harmonics=harmonics, keywords=keywords)
+
+    @property
+    def _seasonality(self) -> tuple[Season, Harmonics]:
+        return as_season(self.season), as_harmonics(self.harmonics, self.season)
 
     def check(self) -> None:
         """Raise any error that can be found without the data."""
@@ -176,9 +196,10 @@ class FitOptions(NamedTuple):
         check_choice("method", self.method, METHODS)
         check_choice("cov_type", self.cov_type, COVARIANCES)
         check_choice("inversion", self.inversion, DEFAULT_BUDGET)
-        # A season may act on alpha alone.
-        check_season(self.season, 1 if self.harmonics == 0 and self.keywords.get("thinning_season") else self.harmonics)
-        if self.season is None and self.harmonics != 1 and not isinstance(self.process, Process):
+        # A season may act on alpha alone. One that acts on nothing is refused when the model is made.
+        season, harmonics = self._seasonality
+        check_season(season, harmonics, fewest=0 if self.in_order_of_period().keywords.get("thinning_season") else 1)
+        if season is None and harmonics != 1 and not isinstance(self.process, Process):
             raise ValueError(f"harmonics={self.harmonics!r} shapes a season, so it needs the period as season=...")
         kind = process_class(self.process)
         for name in self.keywords:
@@ -194,7 +215,7 @@ class FitOptions(NamedTuple):
     def _model(self, panel: Panel, sized_by_series: bool) -> tuple[Process, set[str]]:
         """The model, and the names of the parts that were given as instances, whose values are to be the start."""
         columns = panel.columns
-        seasonal = len(seasonal_names(self.season, self.harmonics))
+        seasonal = len(seasonal_names(*self._seasonality))
         if isinstance(self.process, Process):
             self._check_instance(self.process, columns)
             model = engine_of(self.process).with_bounded_counts(columns.has_bounds)
@@ -210,8 +231,7 @@ class FitOptions(NamedTuple):
             lags,
             operator,
             _with_level(innovation, level),
-            self.season,
-            self.harmonics,
+            *self._seasonality,
             cast(Inversion, self.inversion),
             level,
             range(first_thinning_column, first_thinning_column + len(columns.thinning_exog)),
@@ -219,13 +239,14 @@ class FitOptions(NamedTuple):
             chosen=frozenset(part for part in ("thinning", "innovation") if type(getattr(self, part)) is not _Default),
         )
         is_given = {"thinning": operator_is_given, "innovation": innovation_is_given}
-        return assembled(kind, parts, self.keywords), {part for part in is_given if is_given[part]}
+        model = assembled(kind, parts, self.in_order_of_period().keywords)
+        return model, {part for part in is_given if is_given[part]}
 
     def _check_instance(self, process: Process, columns: Columns) -> None:
         """Refuse the options that an instance of a process has already settled."""
         refuse_varying(process, "a fit")
         for name in ("order", "thinning", "innovation", "season", "harmonics", "inversion"):
-            value = getattr(self, name)
+            value = getattr(self.in_order_of_period(), name)
             default = getattr(FitOptions(), name)
             if value is not default and value != default:
                 raise ValueError(f"an instance of a process has its own {name}, so pass its name or its class instead")

@@ -10,7 +10,7 @@ from .._data.notices import quoted
 from .._data.panel import Panel, flat_positions
 from .._data.values import describe_position
 from .._models import engine_of
-from .._models.base.covariates import Link, columns_of
+from .._models.base.covariates import Link, columns_of, periods_of
 from .._models.base.transitions import shifted
 from .chunking import Chunk, chunks_to_fit
 from .methods.catalogue import METHODS
@@ -120,8 +120,8 @@ def screen_for_given_parameters(spec: Specification, panel: Panel) -> tuple[Int[
 
 
 def short_season_warning(spec: Specification, panel: Panel) -> str:
-    """The warning's text if any series that is fitted is shorter than its season, else an empty string."""
-    season = spec.model.season
+    """The warning's text if any series that is fitted is shorter than its longest season, else an empty string."""
+    season = max(periods_of(spec.model.season), default=None)
     if season is None or panel.inherited is not None:
         return ""
     short = [i for i in np.flatnonzero(panel.length < season - 1).tolist() if i not in panel.problems]
@@ -136,7 +136,8 @@ def short_season_warning(spec: Specification, panel: Panel) -> str:
 
 def working_days_warning(spec: Specification, panel: Panel) -> str:
     """The warning's text if a model that counts in days has a calendar without weekends, else an empty string."""
-    counts_days = spec.model.season in (7, 365, 365.25) or any(name.startswith("reproduction") for name in spec.names)
+    has_season_in_days = any(period in (7, 365, 365.25) for period in periods_of(spec.model.season))
+    counts_days = has_season_in_days or any(name.startswith("reproduction") for name in spec.names)
     if not counts_days or not any(getattr(times, "freqstr", None) == "B" for times in panel.calendars):
         return ""
     return (

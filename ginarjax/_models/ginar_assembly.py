@@ -11,7 +11,7 @@ from .._core.checks import check_choice
 from .._family import with_values
 from ..thinning import Poisson
 from .base.assembly import Parts
-from .base.covariates import Logistic
+from .base.covariates import Harmonics, Logistic
 from .base.lag_weights import LagWeights
 from .ginar.model import GINAR
 from .hidden.hidden_ginar import HiddenGINAR
@@ -23,7 +23,7 @@ def assemble_ginar(
     parts: Parts,
     lag_weights: str | Iterable[float] | None = None,
     presample: str = "sample",
-    thinning_season: int | None = None,
+    thinning_season: Harmonics | None = None,
     missing: str = "skip",
     reporting: float | str | None = None,
 ) -> GINAR | INGARCH:
@@ -57,7 +57,7 @@ def assemble_ginar(
 
 
 def _fully_seen(
-    parts: Parts, lag_weights: str | Iterable[float] | None, presample: str, thinning_season: int | None
+    parts: Parts, lag_weights: str | Iterable[float] | None, presample: str, thinning_season: Harmonics | None
 ) -> GINAR:
     """GINAR without hidden counts."""
     if presample != "sample" and (lag_weights is None or presample != "zero"):
@@ -81,7 +81,11 @@ def _fully_seen(
 
 
 def _renewal_equation(
-    parts: Parts, lag_weights: str | Iterable[float] | None, presample: str, thinning_season: int | None, missing: str
+    parts: Parts,
+    lag_weights: str | Iterable[float] | None,
+    presample: str,
+    thinning_season: Harmonics | None,
+    missing: str,
 ) -> INGARCH:
     """Poisson thinning with lag weights and no innovation. As INGARCH, its alphas may sum to more than 1."""
     if lag_weights is None or type(parts.thinning) is not Poisson:

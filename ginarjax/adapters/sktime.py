@@ -1,7 +1,7 @@
 """A GINAR forecaster for sktime."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -121,8 +121,8 @@ class GINARForecaster(BaseForecaster):
         thinning: Any = "binomial",
         innovation: Any = "poisson",
         method: str = "cml",
-        season: float | None = None,
-        harmonics: int = 1,
+        season: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int] = 1,
         point: str = "mean",
         non_counts: str = "raise",
         auto: bool = False,

@@ -20,6 +20,7 @@ from ..._fit.methods.estimate import Mark
 from ..._fit.screening import lost_to_gaps, short_season_warning
 from ..._fit.specification import Specification
 from ..._models import engine_of
+from ..._models.base.covariates import season_label
 from ..._models.base.inspection import families_of
 
 #: The characters in a line of a summary.
@@ -78,7 +79,7 @@ def title(spec: Specification) -> str:
     parts = [f"{name_of(family)} {part}" for part, family in families_of(model).items()]
     parts += engine_of(model).title_details()
     if model.season:
-        parts.append(f"season {model.season:g}")
+        parts.append(season_label(model.season))
     name = type(model).__name__.removeprefix("Coupled").removeprefix("Hidden")
     return f"{name}({order_label(model.lags)}): {', '.join(parts)}".removesuffix(": ")
 
@@ -88,7 +89,7 @@ def title_of(record: FitRecord | AutoRecord) -> str:
     if isinstance(record, FitRecord):
         return title(record.spec)
     count = record.weights.any(axis=0).sum()
-    season = f", season {record.season:g}" if record.season else ""
+    season = f", {season_label(record.season)}" if record.season else ""
     return f"Automatic mixture of {counted(count, 'candidate')}{season}"
 
 

@@ -38,6 +38,7 @@ class Checkpoints:
         self, folder: Path, options: FitOptions, reading: object, contents: list[str], wrong_in_version_1: bool
     ) -> None:
         self.folder = folder
+        options = options.in_order_of_period()
         settings = schema.by_key(schema.FIT_OPTIONS, options)
         later_options = schema.by_key(schema.MORE_OPTIONS, options)
         settings |= {name: value for name, value in later_options.items() if value not in ("ginar", {})}

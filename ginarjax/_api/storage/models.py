@@ -60,6 +60,8 @@ def version_of(stored: object, is_process: bool = True) -> int:
     version = 3 if is_process else 1
     if stored["class"] in schema.CLASSES:
         version = 4 if schema.ADDED_IN_4 & stored["fields"].keys() else schema.CLASSES[stored["class"]].since
+    if is_process and isinstance(stored["fields"].get("season"), list):
+        version = 4
     return max([version, *(version_of(part, is_process=False) for part in stored["fields"].values())])
 
 

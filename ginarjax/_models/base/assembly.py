@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.checks import check_whole
-from ..._core.limits import MOST_HARMONICS
 from ..._family import declared_bounds, default_of, modules_of, name_of, with_values
 from ..laws.escalation import Inversion
-from .covariates import LogLinear, seasonal_names
+from .covariates import Harmonics, LogLinear, Season, as_harmonics, check_season, harmonics_by_period, waves_of
 from .process import Process
 from .registry import registration_of
 
@@ -26,8 +24,8 @@ class Parts(NamedTuple):
     thinning: Any
     #: Its level follows any season, `exog` and offset. None if there is to be no innovation.
     innovation: Any
-    season: float | None
-    harmonics: int
+    season: Season
+    harmonics: Harmonics
     inversion: Inversion
     #: A log-linear level that follows the season, `exog` and offset; None if there are none.
     level: LogLinear | None
@@ -43,7 +41,7 @@ class Parts(NamedTuple):
         """The keywords `season` and `harmonics`, for a process's constructor."""
         return {"season": self.season, "harmonics": self.harmonics}
 
-    def with_thinning_season(self, harmonics: int | None) -> "Parts":
+    def with_thinning_season(self, harmonics: Harmonics | None) -> "Parts":
         """The parts with so many pairs of seasonal terms among the `thinning_columns`.
 
         If that is more than the level has, the further terms push `exog` and the offset to later columns.
@@ -54,22 +52,25 @@ class Parts(NamedTuple):
             return self
         if self.season is None:
             raise ValueError("thinning_season is a number of harmonics, so it needs the period as season=...")
-        check_whole("thinning_season", harmonics, 1, min(int(self.season // 2), MOST_HARMONICS))
-        all_harmonics = max(harmonics, self.harmonics)
-        level_terms = len(seasonal_names(self.season, self.harmonics))
-        added = len(seasonal_names(self.season, all_harmonics)) - level_terms
+        check_season(self.season, harmonics, "thinning_season", fewest=0 if isinstance(harmonics, tuple) else 1)
+        in_level = harmonics_by_period(self.season, self.harmonics).values()
+        in_alpha = harmonics_by_period(self.season, harmonics).values()
+        all_harmonics = as_harmonics(list(map(max, in_alpha, in_level)), self.season)
+        shapes = [wave.shape for wave in waves_of(self.season, all_harmonics)]
+        level_columns = [shapes.index(wave.shape) for wave in waves_of(self.season, self.harmonics)]
+        added = len(shapes) - len(level_columns)
         level = self.level
         innovation = self.innovation
         if level is not None:
             columns = level.columns or range(level.coefficients.size)
             moved = {
-                "columns": tuple(column + added if column >= level_terms else column for column in columns),
+                "columns": (*level_columns, *(column + added for column in columns[len(level_columns) :])),
                 "offset": None if level.offset is None else level.offset + added,
             }
             links = {} if innovation is None else modules_of(innovation)
             level = with_values(level, **moved)
             innovation = with_values(innovation, **{name: with_values(link, **moved) for name, link in links.items()})
-        seasonal_columns = range(len(seasonal_names(self.season, harmonics)))
+        seasonal_columns = [shapes.index(wave.shape) for wave in waves_of(self.season, harmonics)]
         thinning_columns = (*seasonal_columns, *(column + added for column in self.thinning_columns))
         return self._replace(
             harmonics=all_harmonics, level=level, innovation=innovation, thinning_columns=thinning_columns

@@ -13,7 +13,7 @@ from ..._core.numerics.arrays import concrete
 from ..._family import as_parameter, as_vector, is_two_sided, modules_of, name_of, numbers_of, shape_at_one_time
 from ...innovations import AbstractInnovation, GeometricMarginal
 from ...innovations._marginal import DERIVED_FOR
-from .covariates import check_season
+from .covariates import as_harmonics, as_season, check_season
 from .inspection import reads_covariates
 from .process import Process
 
@@ -75,8 +75,10 @@ def largest_sum(shares: Any) -> float:
     return 0.0 if known is None else float(np.max(known.sum(-1)))
 
 
-def check_seasonality(model: Process) -> None:
-    """Refuse a season that is invalid, or that no parameter follows."""
+def set_season(model: Process, season: object, harmonics: object) -> None:
+    """Give a model that is being made its season. Refuse one that is invalid, or that no parameter follows."""
+    model.season = as_season(season)
+    model.harmonics = as_harmonics(harmonics, season)
     check_season(model.season, model.harmonics)
     if model.season is not None and not reads_covariates(model):
         raise ValueError("season needs a parameter that follows it, such as mean=gj.LogLinear(0.0, [0.5, 0.5])")

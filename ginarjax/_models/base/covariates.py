@@ -1,8 +1,8 @@
 """Parameters that change with time."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -10,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.checks import check_whole
+from ..._core.checks import check_whole, is_whole
 from ..._core.limits import LONGEST_SEASON, MOST_HARMONICS
 from ..._core.numerics.drivers import EitherArray
 from ..._family import Varying, as_parameter, as_vector
+
+#: No season, one period, or several in rising order.
+Season = float | tuple[float, ...] | None
+#: The number of sine and cosine pairs of every season, or of each in the order of their periods.
+Harmonics = int | tuple[int, ...]
 
 
 def _positions(columns: Iterable[int] | None) -> tuple[int, ...] | None:
@@ -108,36 +113,131 @@ class Logistic(Link):
         return jax.nn.softmax(jnp.append(_predictor(self, covariates), 0))[:-1]
 
 
-def seasonal_names(period: float | None, harmonics: int) -> list[str]:
-    """The names sin1, cos1, ..., without the sine that is 0 at every whole time if 2 * harmonics is the period."""
-    if period is None:
-        return []
-    names = [f"{wave}{k}" for k in range(1, harmonics + 1) for wave in ("sin", "cos")]
-    return [name for name in names if name != f"sin{period / 2:g}"]
+def _entries(value: Any) -> list[Any] | None:
+    """The entries of a list, a tuple or an array; None for a single value."""
+    if hasattr(value, "tolist"):
+        return value.tolist() if np.ndim(value) else None
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str | bytes) else None
+
+
+def as_season(value: Any) -> Season:
+    """A user's `season` as None, one period, or several in rising order. Invalid and repeated periods are refused."""
+    periods = _entries(value)
+    if periods is None:
+        periods = [] if value is None else [value]
+    for period in periods:
+        if isinstance(period, bool) or not isinstance(period, int | float | np.number) or not 2 <= period < math.inf:
+            raise ValueError(f"season is the length of a cycle, a number from 2 up, not {period!r}")
+        if period > LONGEST_SEASON:
+            raise ValueError(f"season={period!r} is above the limit of {LONGEST_SEASON:,} steps")
+    # Periods are compared as they are written in the names of the parameters.
+    labels = [f"{period:g}" for period in periods]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"season has the period {repeated[0]} more than once; for a finer shape raise its harmonics")
+    if len(periods) < 2:
+        return periods[0] if periods else None
+    return tuple(sorted(period.item() if isinstance(period, np.number) else period for period in periods))
+
+
+def periods_of(season: Season) -> tuple[float, ...]:
+    """The periods of a season, in rising order."""
+    if season is None:
+        return ()
+    return season if isinstance(season, tuple) else (season,)
+
+
+def season_label(season: Season) -> str:
+    """The periods in words, such as "season 12" or "seasons 24 and 168"."""
+    *shorter, longest = (f"{period:g}" for period in periods_of(season))
+    return f"seasons {', '.join(shorter)} and {longest}" if shorter else f"season {longest}"
+
+
+def as_harmonics(value: Any, season: Any, argument: str = "harmonics") -> Harmonics:
+    """A user's harmonics, given in the order of their `season`, as one number for all periods or in rising period."""
+    counts = _entries(value)
+    if counts is None:
+        return value
+    if season is None:
+        raise ValueError(f"{argument}={value!r} shapes a season, so it needs the period as season=...")
+    periods = _entries(season)
+    periods = [season] if periods is None else periods
+    if not counts or len(counts) not in (1, len(periods)):
+        raise ValueError(
+            f"{argument} has {len(counts)} numbers and season has {len(periods)}; give one, or one for each period"
+        )
+    if len(counts) == 1 or all(is_whole(count) and count == counts[0] for count in counts):
+        return counts[0]
+    return tuple(counts[i] for i in np.argsort(periods))
+
+
+def harmonics_by_period(season: Season, harmonics: Harmonics) -> dict[float, int]:
+    """The number of sine and cosine pairs of each period."""
+    periods = periods_of(season)
+    counts = harmonics if isinstance(harmonics, tuple) else (harmonics,) * len(periods)
+    return dict(zip(periods, counts, strict=True))
+
+
+def check_season(season: Season, harmonics: Harmonics, argument: str = "harmonics", fewest: int = 1) -> None:
+    """Refuse an invalid season, more harmonics than a period has or than the limit, and fewer than `fewest`."""
+    season = as_season(season)
+    for period, count in harmonics_by_period(season, harmonics).items():
+        place = f"{argument} of the period {period:g}" if isinstance(season, tuple) else argument
+        check_whole(place, count, fewest, min(int(period // 2), MOST_HARMONICS))
+
+
+class Wave(NamedTuple):
+    """One seasonal term."""
+
+    #: "sin" or "cos".
+    function: str
+    harmonic: int
+    period: float
+
+    @property
+    def shape(self) -> tuple[str, str]:
+        """The function and its frequency, which are the same for two terms that have the same values."""
+        return self.function, f"{self.harmonic / self.period:.12g}"
+
+
+def waves_of(season: Season, harmonics: Harmonics) -> list[Wave]:
+    """The seasonal terms, by period and then by harmonic.
+
+    A frequency that several periods have belongs to the shortest. If 2 * harmonic is the period, the sine is 0 at every
+    whole time and is left out.
+    """
+    waves: dict[tuple[str, str], Wave] = {}
+    for period, count in harmonics_by_period(season, harmonics).items():
+        for harmonic in range(1, count + 1):
+            for function in ("cos",) if str(harmonic) == f"{period / 2:g}" else ("sin", "cos"):
+                wave = Wave(function, harmonic, period)
+                waves.setdefault(wave.shape, wave)
+    return list(waves.values())
+
+
+def seasonal_names(season: Season, harmonics: Harmonics) -> list[str]:
+    """The names sin1, cos1, sin2, ... of the seasonal terms. With several seasons they end in the period: sin1_24."""
+    return [
+        f"{wave.function}{wave.harmonic}" + (f"_{wave.period:g}" if isinstance(season, tuple) else "")
+        for wave in waves_of(season, harmonics)
+    ]
 
 
 def seasonal_terms(
-    time: Float[EitherArray, "*rows"], period: float | None, harmonics: int
+    time: Float[EitherArray, "*rows"] | Mapping[float, Float[np.ndarray, "*#rows"]],
+    season: Season,
+    harmonics: Harmonics,
 ) -> Float[Any, "*rows terms"]:
-    """The columns that `seasonal_names` names, on a new last axis, in NumPy or JAX as `time` is."""
-    xp = np if isinstance(time, np.ndarray) else jnp
+    """The columns that `seasonal_names` names, on a new last axis, in NumPy or JAX as `time` is.
+
+    `time` may map each period to times of its own.
+    """
+    xp = np if isinstance(time, np.ndarray | Mapping) else jnp
+    times = time if isinstance(time, Mapping) else dict.fromkeys(periods_of(season), time)
     columns = [
-        getattr(xp, name[:3])(math.tau * int(name[3:]) / period * (time % period))
-        for name in seasonal_names(period, harmonics)
-        if period is not None
+        getattr(xp, function)(math.tau * harmonic / period * (times[period] % period))
+        for function, harmonic, period in waves_of(season, harmonics)
     ]
-    return xp.stack(columns, axis=-1) if columns else xp.zeros((*time.shape, 0))
-
-
-def check_season(period: float | None, harmonics: int) -> None:
-    """Refuse a period below 2, more harmonics than the period has, and either beyond its limit."""
-    if period is None:
-        return
-    if isinstance(period, bool) or not isinstance(period, int | float | np.number) or not 2 <= period < math.inf:
-        raise ValueError(f"season is the length of a cycle, a number from 2 up, not {period!r}")
-    if period > LONGEST_SEASON:
-        raise ValueError(f"season={period!r} is above the limit of {LONGEST_SEASON:,} steps")
-    check_whole("harmonics", harmonics, 1, min(int(period // 2), MOST_HARMONICS))
+    return xp.stack(xp.broadcast_arrays(*columns), axis=-1) if columns else xp.zeros((*np.shape(cast(Any, time)), 0))
 
 
 def covariate_means(covariates: Float[np.ndarray, "*series time columns"]) -> Float[np.ndarray, "*series columns"]:

@@ -16,6 +16,7 @@ from ..._core.pickling import keep_fields
 from ..._family import check_bounds
 from ..laws.law import Law, Quantity
 from . import chain, likelihood, simulation
+from .covariates import Harmonics, Season
 from .engine_types import StationaryMoments
 from .forecast_table import ForecastTable, pmf_on_enough_counts
 from .history import past_columns
@@ -40,8 +41,8 @@ class Process(eqx.Module):
     """
 
     lags: eqx.AbstractVar[tuple[int, ...]]
-    season: eqx.AbstractVar[float | None]
-    harmonics: eqx.AbstractVar[int]
+    season: eqx.AbstractVar[Season]
+    harmonics: eqx.AbstractVar[Harmonics]
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)

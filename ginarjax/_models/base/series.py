@@ -1,5 +1,6 @@
 """From the arguments of a model's methods to checked counts, covariates and transitions, in JAX."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax
@@ -106,12 +107,13 @@ def rows_of(model: "Process", y: Array, covariates: Array) -> Transitions:
 
 
 def with_seasonal_terms(
-    model: "Process", exog: Float[np.ndarray, "series time exog"], times: int | Float[np.ndarray, "#series time"] = 1
+    model: "Process",
+    exog: Float[np.ndarray, "series time exog"],
+    times: int | Mapping[float, Float[np.ndarray, "#series time"]] = 1,
 ) -> Float[np.ndarray, "series time columns"]:
-    """The model's seasonal terms at these `times`, or from this one on, followed by the columns of `exog`."""
+    """The model's seasonal terms at each period's `times`, or from this time on, followed by the columns of `exog`."""
     if model.season is None:
         return exog
-    if not isinstance(times, np.ndarray):
-        times = times + np.arange(float(exog.shape[1]))
-    seasonal = seasonal_terms(times, model.season, model.harmonics)
+    time = times if isinstance(times, Mapping) else times + np.arange(float(exog.shape[1]))
+    seasonal = seasonal_terms(time, model.season, model.harmonics)
     return np.concatenate([np.broadcast_to(seasonal, (*exog.shape[:2], seasonal.shape[-1])), exog], axis=-1)

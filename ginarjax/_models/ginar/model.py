@@ -1,7 +1,7 @@
 """The generalised integer autoregression: thinned past counts plus an innovation."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -19,7 +19,8 @@ from ..._core.numerics.tracing import with_standard_settings
 from ..._family import Bounds, as_vector, at, follows_covariates, modules_of, numbers_of, with_values
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning
-from ..base.checks import as_values_by_lag, beyond_support, check_innovation, check_seasonality, largest_sum
+from ..base.checks import as_values_by_lag, beyond_support, check_innovation, largest_sum, set_season
+from ..base.covariates import Harmonics, Season
 from ..base.forecast_table import ForecastTable, pmf_on_enough_counts, steps_to_stationarity
 from ..base.inspection import require_constant
 from ..base.lag_weights import LagWeights
@@ -60,8 +61,8 @@ class GINAR(Process):
     thinning: AbstractThinning
     innovation: AbstractInnovation
     lags: tuple[int, ...] = eqx.field(static=True)
-    season: float | None = eqx.field(static=True)
-    harmonics: int = eqx.field(static=True)
+    season: Season = eqx.field(static=True)
+    harmonics: Harmonics = eqx.field(static=True)
     inversion: Inversion = eqx.field(static=True)
     budget: int = eqx.field(static=True)
 
@@ -72,8 +73,8 @@ class GINAR(Process):
         innovation: AbstractInnovation,
         lags: Iterable[int] | None = None,
         *,
-        season: float | None = None,
-        harmonics: int = 1,
+        season: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int] = 1,
         inversion: Inversion = "adaptive",
         budget: int | None = None,
     ) -> None:
@@ -86,11 +87,9 @@ class GINAR(Process):
         self.thinning = _with_alpha_checked(thinning)
         self.innovation = innovation
         self.lags = _lags_of(self.thinning, lags)
-        self.season = season
-        self.harmonics = harmonics
         self.inversion = inversion
         self.budget = budget or DEFAULT_BUDGET[inversion]
-        check_seasonality(self)
+        set_season(self, season, harmonics)
 
     def law(self, lagged: Float[Array, " lags"], covariates: Float[Array, " columns"]) -> ThinnedSum:
         """The distribution of one count.

@@ -1,6 +1,6 @@
 """GINAR seen through gaps, bounds and incomplete reporting, with its engine."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -84,8 +84,8 @@ class HiddenGINAR(Hidden, GINAR):
         *,
         reporting: ArrayLike | None = None,
         presample: str | ArrayLike | AbstractInnovation = "sample",
-        season: float | None = None,
-        harmonics: int = 1,
+        season: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int] = 1,
     ) -> None:
         self.reporting = None if reporting is None else as_parameter(reporting)
         self.first_law, self.first_mean, self.presample = presample_fields(presample)

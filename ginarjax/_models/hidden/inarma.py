@@ -1,7 +1,7 @@
 """The INARMA(1, 1) process of Bracher and Sobolova, with its engine."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import equinox as eqx
@@ -19,7 +19,8 @@ from ..._family import Bounds, as_parameter, at, bounds_of, in_bounds, parameter
 from ...innovations import AbstractInnovation, Poisson
 from ...thinning import Binomial
 from ..base.assembly import Parts
-from ..base.checks import check_innovation, check_seasonality
+from ..base.checks import check_innovation, set_season
+from ..base.covariates import Harmonics, Season
 from ..base.engine import Engine
 from ..base.forecast_table import ForecastTable, FourierGrid, Skip, fourier_points, tabulate
 from ..base.layout import Layout
@@ -75,8 +76,8 @@ class INARMA(Hidden):
     first_law: AbstractInnovation | None
     presample: str = eqx.field(static=True)
     bounded: bool = eqx.field(static=True)
-    season: float | None = eqx.field(static=True)
-    harmonics: int = eqx.field(static=True)
+    season: Season = eqx.field(static=True)
+    harmonics: Harmonics = eqx.field(static=True)
     lags = (1,)
 
     @plain_numbers
@@ -87,8 +88,8 @@ class INARMA(Hidden):
         innovation: AbstractInnovation,
         *,
         presample: str | ArrayLike | AbstractInnovation = "sample",
-        season: float | None = None,
-        harmonics: int = 1,
+        season: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int] = 1,
     ) -> None:
         check_innovation(innovation)
         self.kappa = as_parameter(kappa)
@@ -96,9 +97,7 @@ class INARMA(Hidden):
         self.innovation = innovation
         self.first_law, self.first_mean, self.presample = presample_fields(presample)
         self.bounded = False
-        self.season = season
-        self.harmonics = harmonics
-        check_seasonality(self)
+        set_season(self, season, harmonics)
 
     @override
     def law(self, lagged: Float[Array, " 1"], covariates: Float[Array, " columns"]) -> ThinnedSum:

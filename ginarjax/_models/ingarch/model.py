@@ -31,8 +31,8 @@ from ..._family import (
     with_values,
 )
 from ..base.assembly import Parts
-from ..base.checks import as_values_by_lag, check_seasonality, largest_sum
-from ..base.covariates import LogLinear, seasonal_names
+from ..base.checks import as_values_by_lag, largest_sum, set_season
+from ..base.covariates import Harmonics, LogLinear, Season, seasonal_names
 from ..base.lag_weights import LagWeights
 from ..base.process import Process
 from ..base.series import rows_of, series_of
@@ -122,8 +122,8 @@ class INGARCH(Process):
     feedback: tuple[int, ...] = eqx.field(static=True)
     link: str = eqx.field(static=True)
     presample: str = eqx.field(static=True)
-    season: float | None = eqx.field(static=True)
-    harmonics: int = eqx.field(static=True)
+    season: Season = eqx.field(static=True)
+    harmonics: Harmonics = eqx.field(static=True)
     missing: str = eqx.field(static=True, default="skip", kw_only=True)
 
     @plain_numbers
@@ -139,8 +139,8 @@ class INGARCH(Process):
         feedback: Iterable[int] | None = None,
         link: str = "identity",
         presample: str | ArrayLike = "sample",
-        season: float | None = None,
-        harmonics: int = 1,
+        season: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int] = 1,
         missing: str = "skip",
     ) -> None:
         check_choice("link", link, LINKS)
@@ -160,8 +160,6 @@ class INGARCH(Process):
         self.first_mean = None if isinstance(presample, str) else as_parameter(presample)
         self.presample = presample if isinstance(presample, str) else "estimated"
         self.link = link
-        self.season = season
-        self.harmonics = harmonics
         self.missing = missing
         for name, value in (
             ("mean", self.endemic),
@@ -182,7 +180,7 @@ class INGARCH(Process):
             )
         if self.presample == "estimated" and not self.lags:
             raise ValueError("at order 0 there is no start to estimate")
-        check_seasonality(self)
+        set_season(self, season, harmonics)
 
     @override
     def law(self, lagged: Float[Array, " lagged"], covariates: Float[Array, " columns"]) -> Law:
@@ -333,7 +331,7 @@ def assemble_ingarch(
     distribution: str = "nb2",
     link: str = "identity",
     presample: str = "sample",
-    thinning_season: int | None = None,
+    thinning_season: Harmonics | None = None,
     lag_weights: str | Iterable[float] | None = None,
     missing: str = "skip",
 ) -> INGARCH:
@@ -371,7 +369,7 @@ def assemble_ingarch(
     )
 
 
-def _refuse_other_parts(parts: Parts, distribution: str, thinning_season: int | None) -> None:
+def _refuse_other_parts(parts: Parts, distribution: str, thinning_season: Harmonics | None) -> None:
     """Refuse the options of a fit that mean nothing for INGARCH.
 
     Poisson thinning and a Poisson innovation do describe it, if its own distribution is Poisson.

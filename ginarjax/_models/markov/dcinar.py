@@ -17,6 +17,7 @@ from ...innovations._marginal import GeometricMixture
 from ...thinning import Binomial
 from ..base.assembly import Parts
 from ..base.checks import beyond_support
+from ..base.covariates import Harmonics, Season
 from ..base.engine import Engine
 from ..base.engine_types import StartingValues
 from ..base.process import Process
@@ -92,8 +93,8 @@ class DCINAR(Process):
     alpha: Float[Any, " 1"] = parameter("[0, 1)", start=[0.3])
     theta: Float[Any, ""] = parameter("[0, 1]", start=0.5)
     innovation: AbstractInnovation
-    season: float | None = eqx.field(default=None, static=True, kw_only=True)
-    harmonics: int = eqx.field(default=1, static=True, kw_only=True)
+    season: Season = eqx.field(default=None, static=True, kw_only=True)
+    harmonics: Harmonics = eqx.field(default=1, static=True, kw_only=True)
     lags = (1,)
 
     def __post_init__(self) -> None:

@@ -20,6 +20,7 @@ from ...innovations import AbstractInnovation, Geometric, GeometricMarginal
 from ...innovations._base import exact_below
 from ...thinning import ModifiedNegativeBinomial
 from ..base.assembly import Parts
+from ..base.covariates import Harmonics, Season
 from ..base.engine import Engine
 from ..base.engine_types import Reparameterisation, StartingValues
 from ..base.process import Process
@@ -135,8 +136,8 @@ class Minification(Process):
 
     alpha: Float[Any, " 1"] = parameter("(0, inf)", start=[1.5])
     innovation: AbstractInnovation
-    season: float | None = eqx.field(default=None, static=True, kw_only=True)
-    harmonics: int = eqx.field(default=1, static=True, kw_only=True)
+    season: Season = eqx.field(default=None, static=True, kw_only=True)
+    harmonics: Harmonics = eqx.field(default=1, static=True, kw_only=True)
     lags = (1,)
 
     def __post_init__(self) -> None:

@@ -16,6 +16,7 @@ from ...innovations import AbstractInnovation, GeometricMarginal
 from ...innovations._marginal import GeometricMixture
 from ..base.assembly import Parts
 from ..base.checks import beyond_support
+from ..base.covariates import Harmonics, Season
 from ..base.engine import Engine
 from ..base.engine_types import StartingValues
 from ..base.process import Process
@@ -73,8 +74,8 @@ class NonLINAR(Process):
 
     alpha: Float[Any, " 1"] = parameter("[0, inf)", start=[1.0])
     innovation: AbstractInnovation
-    season: float | None = eqx.field(default=None, static=True, kw_only=True)
-    harmonics: int = eqx.field(default=1, static=True, kw_only=True)
+    season: Season = eqx.field(default=None, static=True, kw_only=True)
+    harmonics: Harmonics = eqx.field(default=1, static=True, kw_only=True)
     lags = (1,)
 
     def __post_init__(self) -> None:

@@ -16,7 +16,7 @@ from ..._core.numerics.sums import log_add, log_complement, log_running_sum, log
 from ..._family import as_parameter, as_vector, numbers_of, shape_at_one_time
 from ...innovations import AbstractInnovation
 from ...innovations._base import exact_below
-from ..base.checks import check_innovation, check_seasonality
+from ..base.checks import check_innovation, set_season
 from ..laws.law import Law, components_of, pmf_by_fourier, pmf_of, smooth_at_bounds, summed, tails_of
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def finish_order_one(model: "DCINAR | Minification | NonLINAR") -> None:
         raise ValueError(f"this process has one alpha, not {size}")
     model.alpha = as_vector(alpha)
     check_innovation(model.innovation, marginal=True)
-    check_seasonality(model)
+    set_season(model, model.season, model.harmonics)
 
 
 class CarriedSum(Law):

@@ -1,6 +1,6 @@
 """GINAR for counts and dependence of either sign."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from ..._family import at, is_two_sided, name_of, parameter
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning, Binomial
 from ..base.assembly import Parts
-from ..base.checks import as_values_by_lag, check_innovation, check_seasonality
+from ..base.checks import as_values_by_lag, check_innovation, set_season
+from ..base.covariates import Harmonics, Season
 from ..base.engine_types import StartingValues, ThinnedForm
 from ..base.moments import Autoregression, largest_root
 from ..base.process import Process
@@ -52,8 +53,8 @@ class Signed(Process):
     thinning: AbstractThinning
     innovation: AbstractInnovation
     lags: tuple[int, ...] = eqx.field(static=True)
-    season: float | None = eqx.field(static=True)
-    harmonics: int = eqx.field(static=True)
+    season: Season = eqx.field(static=True)
+    harmonics: Harmonics = eqx.field(static=True)
 
     @plain_numbers
     def __init__(
@@ -63,21 +64,19 @@ class Signed(Process):
         thinning: AbstractThinning | type[AbstractThinning] = Binomial,
         lags: Iterable[int] | None = None,
         *,
-        season: float | None = None,
-        harmonics: int = 1,
+        season: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int] = 1,
     ) -> None:
         check_innovation(innovation, signed=True)
         self.alpha, self.lags = as_values_by_lag("alpha", alpha, lags)
         self.thinning = without_alpha(thinning)
         self.innovation = innovation
-        self.season = season
-        self.harmonics = harmonics
         if self.thinning.extra:
             raise ValueError(
                 f"a signed process cannot take the thinning {name_of(self.thinning)!r}: it gives offspring to a count "
                 "of 0, which has no sign"
             )
-        check_seasonality(self)
+        set_season(self, season, harmonics)
 
     @override
     def law(self, lagged: Float[Array, " lags"], covariates: Float[Array, " columns"]) -> ThinnedSum:

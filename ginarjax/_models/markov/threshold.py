@@ -1,6 +1,6 @@
 """GINAR with one alpha after a low count, and another after a high one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +17,8 @@ from ..._family import Bounds, as_parameter, at, bounds_of, declared_bounds, par
 from ...innovations import AbstractInnovation
 from ...thinning import AbstractThinning, Binomial
 from ..base.assembly import Parts
-from ..base.checks import as_values_by_lag, check_innovation, check_seasonality, largest_sum
+from ..base.checks import as_values_by_lag, check_innovation, largest_sum, set_season
+from ..base.covariates import Harmonics, Season
 from ..base.engine_types import StartingValues, ThinnedForm
 from ..base.process import Process
 from ..base.transitions import Transitions
@@ -57,8 +58,8 @@ class Threshold(Process):
     _estimated: Float[Array, ""] | None = eqx.field(metadata={"name": "threshold", "whole": True})
     _given: int | None = eqx.field(static=True)
     lags: tuple[int, ...] = eqx.field(static=True)
-    season: float | None = eqx.field(static=True)
-    harmonics: int = eqx.field(static=True)
+    season: Season = eqx.field(static=True)
+    harmonics: Harmonics = eqx.field(static=True)
 
     @plain_numbers
     def __init__(
@@ -70,8 +71,8 @@ class Threshold(Process):
         thinning: AbstractThinning | type[AbstractThinning] = Binomial,
         lags: Iterable[int] | None = None,
         *,
-        season: float | None = None,
-        harmonics: int = 1,
+        season: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int] = 1,
     ) -> None:
         check_innovation(innovation)
         check_whole("threshold", threshold, 0, LARGEST_COUNT)
@@ -85,9 +86,7 @@ class Threshold(Process):
         self.innovation = innovation
         self._estimated = None
         self._given = threshold
-        self.season = season
-        self.harmonics = harmonics
-        check_seasonality(self)
+        set_season(self, season, harmonics)
 
     @property
     def threshold(self) -> Any:
