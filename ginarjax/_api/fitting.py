@@ -76,8 +76,9 @@ def fit(
             `squared_difference`, `gmm` or `empirical_likelihood`.
         exog: covariates of the log innovation mean, matched to the counts by label if both have labels, or the
             names of columns of `y`. Text and categories become dummies. A constant is always added.
-        season: the period of sine and cosine terms in the log innovation mean; t = 1 at the first row.
-        harmonics: how many pairs of those terms.
+        season: the period of sine and cosine terms in the log innovation mean, or a list of periods such as
+            `[24, 168]`; t = 1 at the first row.
+        harmonics: how many pairs of those terms: one number for every period, or a list with one for each.
         cov_type: `sandwich`, `hessian` or `opg`, the outer product of the scores.
         hold_back: condition on this many first rows, so that different orders compare on one sample.
         thinning_exog: covariates of alpha, through a multinomial logit, or for `ingarch` a logarithm.

@@ -56,6 +56,13 @@ def _order(_context: Context, _parameter: Parameter, text: str | None) -> int | 
     return lags[0] if text.strip().isdigit() else lags
 
 
+def _one_or_several(
+    _context: Context, _parameter: Parameter, values: tuple[Number, ...]
+) -> Number | list[Number] | None:
+    """The value of a repeatable option: a list only if it was given more than once."""
+    return list(values) if len(values) > 1 else next(iter(values), None)
+
+
 def _weights(_context: Context, _parameter: Parameter, text: str | None) -> str | list[float] | None:
     if text is None:
         return None
@@ -109,7 +116,13 @@ OF_PROCESSES = together(
     option("--distribution", callback=_name, help="For ingarch: poisson, nb1, nb2 (the default) or nb12."),
     option("--link", callback=_name, help="For ingarch: identity (the default) or log."),
     option("--presample", callback=_name, help="How a series starts: sample, stationary, estimated or zero."),
-    option("--thinning-season", type=int, help="How many sine and cosine pairs alpha follows."),
+    option(
+        "--thinning-season",
+        type=int,
+        multiple=True,
+        callback=_one_or_several,
+        help="How many sine and cosine pairs alpha follows: once for every season, or once for each.",
+    ),
     option(
         "--lag-weights",
         callback=_weights,
@@ -140,8 +153,21 @@ FAMILY = together(
 )
 SAMPLE = together(
     option("--method", default="cml", show_default=True, callback=_name),
-    option("--season", type=float, help="The period of a seasonal innovation mean, such as 52.18."),
-    option("--harmonics", type=int, default=1, help="How many sine and cosine pairs."),
+    option(
+        "--season",
+        type=float,
+        multiple=True,
+        callback=_one_or_several,
+        help="The period of a seasonal innovation mean, such as 52.18. Repeat it for several, such as 24 and 168.",
+    ),
+    option(
+        "--harmonics",
+        type=int,
+        multiple=True,
+        default=[1],
+        callback=_one_or_several,
+        help="How many sine and cosine pairs: once for every season, or once for each.",
+    ),
     option("--cov-type", default="sandwich", help="sandwich, hessian or opg."),
     option("--hold-back", type=int, help="Condition on this many first rows."),
 )

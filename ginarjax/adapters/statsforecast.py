@@ -17,6 +17,7 @@ from .._core.limits import MOST_STEPS
 from .._data.notices import warn
 from .._fit.options import FitOptions, process_class
 from .._models.base.assembly import keywords_of
+from .._models.base.covariates import as_season
 from ._arguments import chosen, refuse_with_auto, zeros_for_constant_covariates
 from ._fork import call
 from ._windows import steps_between
@@ -35,7 +36,8 @@ class GINAR:
         order: p, or a list of lags.
         thinning: as for `ginarjax.fit`.
         innovation: as for `ginarjax.fit`.
-        season_length: the period of a seasonal innovation mean; statsforecast's name for `season`. 1 is none.
+        season_length: the period of a seasonal innovation mean, or a list of periods; statsforecast's name for
+            `season`. 1 is none.
         point: whether the point forecast is the `"mean"` or the `"median"`.
         auto: mix several models by `ginarjax.auto`. Of the model's options it takes only the season.
         alias: the name of the model's columns.
@@ -62,7 +64,7 @@ class GINAR:
         thinning: Any = _DEFAULTS.thinning,
         innovation: Any = _DEFAULTS.innovation,
         *,
-        season_length: float = 1,
+        season_length: float | Sequence[float] = 1,
         point: str = "mean",
         auto: bool = False,
         alias: str = "GINAR",
@@ -73,7 +75,8 @@ class GINAR:
             known = [*FitOptions._fields[3:-1], *keywords_of(process_class(options.get("process", "ginar")))]
             for name in options:
                 check_choice("option", name, known)
-        if season_length != 1 and options.setdefault("season", season_length) != season_length:
+        has_season = np.ravel(season_length).tolist() != [1]
+        if has_season and as_season(options.setdefault("season", season_length)) != as_season(season_length):
             raise ValueError("season and season_length are one option; pass one of them")
         self.alias = alias
         self._point = point

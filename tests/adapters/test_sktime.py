@@ -146,3 +146,10 @@ def test_covariates_that_the_fit_lacked_are_not_ignored_in_silence():
     y, x = data(INDEXES["periods"])
     with pytest.warns(UserWarning, match="X has no effect"):
         GINARForecaster().fit(y.iloc[:120]).predict(1, x.iloc[120:])
+
+
+def test_season_takes_several_periods():
+    y, _ = data(INDEXES["periods"])
+    expected = gj.fit(y, season=[5, 12], harmonics=[1, 2]).get_forecast(2).predicted_mean
+    forecaster = GINARForecaster(season=[12, 5], harmonics=[2, 1]).clone().fit(y)
+    np.testing.assert_allclose(forecaster.predict([1, 2]), expected)

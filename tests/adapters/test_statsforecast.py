@@ -159,3 +159,12 @@ def test_conformal_intervals_are_not_ignored_in_silence(table):
         StatsForecast([GINAR()], "W-MON").forecast(
             2, table.drop(columns="price"), level=[80], prediction_intervals=ConformalIntervals(h=2)
         )
+
+
+def test_season_length_takes_several_periods(table):
+    y = table["y"].to_numpy()[:100]
+    expected = gj.fit(y, season=[4, 13], harmonics=[1, 2]).get_forecast(3).predicted_mean
+    model = GINAR(season_length=np.array([13, 4]), harmonics=[2, 1])
+    np.testing.assert_allclose(model.forecast(y, 3)["mean"], expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="one option"):
+        GINAR(season_length=[4, 13], season=[4, 12])

@@ -166,6 +166,16 @@ def test_version_4_still_opens():
     assert (joint.params["mean[b]"], joint.apply({"a": SQUARES, "b": SQUARES}, refit=True).params["mean[b]"]) == (2, 2)
 
 
+def test_a_version_4_result_keeps_its_several_seasons():
+    result = gj.load(FORMATS / "seasons-v4.ginar")
+    assert (result.model.season, result.model.harmonics) == ((4, 12), (1, 2))
+    angles = 2 * np.pi * np.arange(1, 61)[:, None] * [1 / 4, 1 / 12, 2 / 12]
+    waves = np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(60, 6)
+    alpha, const, *slopes = result.params
+    mean = np.exp(const + waves @ slopes)
+    assert result.llf == pytest.approx(oracle.log_likelihood("binomial", [alpha], mean, 0, SQUARES))
+
+
 def test_a_version_2_result_keeps_its_place_in_the_season():
     result = gj.load(FORMATS / "applied-v2.ginar")
     alpha, const, sin, cos = result.params

@@ -70,6 +70,14 @@ def test_future_covariates_come_from_a_file(tmp_path):
     np.testing.assert_array_equal(ahead[["GINAR-lo-95", "GINAR-hi-95"]], expected.conf_int())
 
 
+def test_seasons_and_their_harmonics_are_repeated_flags(result):
+    flags = ("--season", 12, "--season", 5, "--harmonics", 2, "--harmonics", 1)
+    document = json.loads(run("fit", DISCOVERIES, *flags, "--thinning-season", 0, "--thinning-season", 1, "--json"))
+    expected = gj.fit(result.y, season=[5, 12], harmonics=[1, 2], thinning_season=[1, 0])
+    assert document["params"] == pytest.approx(dict(expected.params))
+    assert "harmonics has 3 numbers and season has 2" in run("fit", DISCOVERIES, *flags, "--harmonics", 1, fails=True)
+
+
 def test_a_panel_is_selected_for_and_fitted_on_a_cluster(result, tmp_path):
     pd.DataFrame({"up": result.y, "down": result.y.to_numpy()[::-1]}).to_csv(wide := tmp_path / "wide.csv")
     table = json.loads(run("select", wide, "--panel", "--orders", 1, "--family", "binomial:poisson", "--json"))

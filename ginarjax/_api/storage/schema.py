@@ -20,6 +20,7 @@ VERSION = 4
 #: The keys that version 2 adds to the header, its `options`, their `columns` and an index. Without any it is version 1.
 ADDED_IN_2 = frozenset(("applied", "sized_by_series", "levels", "offsets", "durations", "step"))
 ADDED_IN_3 = frozenset(("extra", "joint", "more"))
+#: Version 4 is also the first in which a model's `season` may be a list.
 ADDED_IN_4 = frozenset(("dated_by", "summed", "ranges", "fixed_by_series", "missing"))
 
 #: From a stored key to the attribute that holds its value.

@@ -42,8 +42,9 @@ class GINAR(Process):
         innovation: a family from `ginarjax.innovations`. Any parameter of either may be an Equinox module,
             such as `LogLinear`, that maps one row of covariates to the parameter's value.
         lags: the lag of each `alpha`; 1, 2, ... by default.
-        season: a period. Its sines and cosines come first among the covariates; t = 1 at the first count.
-        harmonics: how many pairs of them.
+        season: a period, or a list of periods. The sines and cosines come first among the covariates, from the shortest
+            period to the longest, and a frequency that two periods share comes once; t = 1 at the first count.
+        harmonics: how many pairs of them: one number for every period, or a list with one for each.
         inversion: `"adaptive"`, the paper's `"fixed"` rule, or direct `"convolution"`.
         budget: the nodes of the fixed rule, 300 by default. The other inversions accept it and have no need of it,
             since each transition gets as much effort as its error check asks for.
