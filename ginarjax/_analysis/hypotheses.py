@@ -17,7 +17,9 @@ from .._fit.methods.catalogue import METHODS
 from .._fit.methods.estimate import Outcome
 from .._fit.specification import Specification
 from .._models import engine_of
+from .._models.base.covariates import seasonal_names, waves_of
 from .._models.base.layout import Layout
+from .._models.base.process import Process
 from . import bootstrap
 from .forecasting.sampling import Seed
 from .intervals import parameter_limits, require_likelihood
@@ -109,6 +111,22 @@ def wald_test(fit: FitRecord, hypothesis: Mapping[str, float]) -> TestResult:
     return _asymptotic_test(fit, float(difference[moved] @ np.linalg.solve(covariance, difference[moved])), null)
 
 
+def _names_in_larger(larger: Process, restricted: Specification) -> list[str]:
+    """A restricted model's names as the larger has them. Its sin1 is sin1_24 if the larger has a further season."""
+
+    def by_shape(model: Process) -> dict[tuple[str, str], str]:
+        shapes = (wave.shape for wave in waves_of(model.season, model.harmonics))
+        return dict(zip(shapes, seasonal_names(model.season, model.harmonics), strict=True))
+
+    in_larger = by_shape(larger)
+    names = list(restricted.names)
+    for shape, term in by_shape(restricted.model).items():
+        for i, name in enumerate(restricted.names):
+            if f".{name}".endswith(f".{term}"):
+                names[i] = name.removesuffix(term) + in_larger.get(shape, term)
+    return names
+
+
 def _as_hypothesis(fit: FitRecord, restricted: FitRecord) -> dict[str, float]:
     """The values that turn the larger model into the restricted one: 0 for each parameter that it lacks."""
     if restricted.nobs != fit.nobs or not restricted.y.equals(fit.y):
@@ -118,7 +136,7 @@ def _as_hypothesis(fit: FitRecord, restricted: FitRecord) -> dict[str, float]:
         )
     if fit.spec.layout.whole.any() and not restricted.spec.layout.whole.any():
         raise ValueError("with an estimated threshold the likelihood ratio is no chi-square; use threshold_test")
-    restrictions = dict(zip(restricted.spec.names, restricted.spec.fixed, strict=True))
+    restrictions = dict(zip(_names_in_larger(fit.spec.model, restricted.spec), restricted.spec.fixed, strict=True))
     if "mean" in restrictions:
         restrictions["const"] = np.log(restrictions["mean"])
     free = [name for name, fixed in zip(fit.spec.names, fit.spec.fixed, strict=True) if np.isnan(fixed)]

@@ -190,6 +190,8 @@ def candidates_of(
     families: Iterable[tuple[object, object]],
     criterion: str,
     processes: Iterable[object],
+    season: float | Sequence[float] | None,
+    harmonics: int | Sequence[int],
 ) -> list[FitOptions]:
     """The options of each model to try, from the arguments of `select`, which are checked here."""
     check_choice("criterion", criterion, _CRITERIA)
@@ -209,7 +211,8 @@ def candidates_of(
     processes = [processes] if isinstance(processes, str | Mapping | type) else list(processes)
     if not processes:
         raise ValueError("there is nothing to select from: processes needs an entry")
-    return _combinations([_options_of(process) for process in processes], lag_sets, families)
+    entries = [_options_of(process)._replace(season=season, harmonics=harmonics) for process in processes]
+    return _combinations(entries, lag_sets, families)
 
 
 def _options_of(process: Any) -> FitOptions:
@@ -339,7 +342,7 @@ def select(
         >>> gj.select(y, orders=[0, 1, 2]).best
         <FitResult GINAR(1): binomial thinning, poisson innovation; cml, converged>
     """
-    models = candidates_of(orders, families, criterion, processes)
+    models = candidates_of(orders, families, criterion, processes, season, harmonics)
     y = to_pandas(y)
     names = LongNames(id_col, time_col, target_col)
     covariates = Covariates(exog, thinning_exog, offset, exposure)
@@ -352,9 +355,7 @@ def select(
         hold_back = max(all_lags, default=0)
     specs = []
     for options in models:
-        options = options._replace(
-            method=method, season=season, harmonics=harmonics, cov_type=cov_type, hold_back=hold_back
-        )
+        options = options._replace(method=method, cov_type=cov_type, hold_back=hold_back)
         spec = options.specify(panel, batch=is_panel)
         specs.append(dataclasses.replace(spec, also_present=all_lags if common_sample else ()))
     candidates = _fit_each(specs, panel, names)

@@ -108,7 +108,14 @@ def select(flags: Flags) -> None:
     search["families"] = families or selection.PAPER_FAMILIES
     search["processes"] = _with_keywords([name.lower() for name in flags["processes"]] or ["ginar"], keywords)
     flags.check()
-    candidates = selection.candidates_of(search["orders"], search["families"], search["criterion"], search["processes"])
+    candidates = selection.candidates_of(
+        search["orders"],
+        search["families"],
+        search["criterion"],
+        search["processes"],
+        flags["season"],
+        flags["harmonics"],
+    )
     if flags["panel"] or flags["id_column"]:
         if flags["plot"]:
             raise ValueError("--plot draws one series, so it cannot go with --panel")

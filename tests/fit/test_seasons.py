@@ -126,6 +126,19 @@ def test_panels_and_a_checkpoint(result, tmp_path):
     assert_same_fit(gj.select(Y, [1], [("binomial", "poisson")], **options).best, result)
 
 
+def test_select_gives_the_seasons_to_a_process_whose_alpha_follows_them():
+    process = {"process": "ingarch", "feedback": 0, "thinning_season": [1, 0]}
+    best = gj.select(Y, [1], processes=[process], season=[24, 6]).best
+    assert_same_fit(best, gj.fit(Y, season=[24, 6], **process))
+
+
+def test_a_further_season_is_tested_against_a_fit_without_it(result):
+    # Harmonic 4 of the smaller model is harmonic 1 of the larger one's period 6.
+    smaller = gj.fit(Y, season=24, harmonics=4)
+    test = result.lr_test(smaller)
+    assert (test.statistic, test.df) == (pytest.approx(2 * (result.llf - smaller.llf), abs=1e-6), 2)
+
+
 def test_a_model_takes_its_terms_in_order_of_period():
     slopes = np.array([0.4, 0.1, 0.2, 0.5])
     innovation = gj.innovations.Poisson(gj.LogLinear(1.0, slopes))
