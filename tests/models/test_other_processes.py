@@ -15,6 +15,7 @@ from scipy import optimize, stats
 import ginarjax as gj
 from ginarjax import innovations, processes, thinning
 from ginarjax._core.compile import executor
+from ginarjax._models.base import engine
 
 import recursions
 from files import command
@@ -412,3 +413,28 @@ def test_the_commands_simulate_and_fit_a_threshold():
 def test_a_combination_with_no_meaning_is_refused(options, reason):
     with pytest.raises(ValueError, match=reason):
         gj.fit(np.arange(40) % 5, **options)
+
+
+@pytest.mark.parametrize("process", ["dcinar", "minification"])
+def test_large_counts_start_near_their_optimum_and_have_their_sums_optimised(process, rng, monkeypatch):
+    y = [300]
+    for _ in range(59):
+        y.append(rng.binomial(y[-1], 0.5) + rng.poisson(150))
+    calls = []
+
+    class FirstEvaluationError(Exception):
+        pass
+
+    def record(function, static, tile, theta, *rows, optimised):
+        calls.append((theta[0], optimised))
+        raise FirstEvaluationError
+
+    monkeypatch.setattr(engine, "map_problems", record)
+    for counts in (np.array(y), np.array(y) // 10):
+        with pytest.raises(FirstEvaluationError):
+            gj.fit(counts, process=process)
+    assert [optimised for _, optimised in calls] == [True, None]
+    names = ["alpha", "theta", "mean"] if process == "dcinar" else ["alpha", "mean"]
+    at_start = recursions.log_likelihood(process, dict(zip(names, calls[0][0], strict=True)), np.array(y))
+    # Both processes contain independent Poisson counts.
+    assert at_start > stats.poisson.logpmf(y[1:], np.mean(y[1:])).sum() - 5

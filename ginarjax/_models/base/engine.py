@@ -41,6 +41,8 @@ from .varying import at_time
 
 #: The rows in one call of a compiled piece.
 _TILE = 128
+#: A law may sum over as many terms as its counts are large. From this count on, such sums repay XLA's optimisation.
+_LONG_SUM = 64
 #: The most counts that the transition matrix of a forecast has.
 _MOST_STATES = 2**12
 #: The same for a forecast of running totals, which follows each count with each total.
@@ -385,7 +387,7 @@ class Engine:
     ) -> Float[np.ndarray, "rows ..."]:
         """The log pmf, or the two log tails, at each row of one series; NaN where it cannot be certified."""
         thetas = np.broadcast_to(theta, (len(rows.x), len(theta)))
-        return map_problems(_log_probability, (self.layout, quantity), _TILE, thetas, *rows[:3])
+        return _map_rows(_log_probability, (self.layout, quantity), thetas, *rows[:3])
 
     def log_pmfs(self, theta: Float[np.ndarray, "series k"], rows: Transitions) -> Float[np.ndarray, "series rows"]:
         """The log-probability of each row of many series."""
@@ -401,20 +403,11 @@ class Engine:
     def components(self, theta: Float[np.ndarray, " k"], rows: Transitions) -> Float[np.ndarray, "rows lags+1"]:
         """For each row, E[part | count, past] - E[part | past], for each lag's part and then the innovation."""
         thetas = np.broadcast_to(theta, (len(rows.x), len(theta)))
-        return map_problems(_components, (self.layout,), _TILE, thetas, *rows[:3])
+        return _map_rows(_components, (self.layout,), thetas, *rows[:3])
 
     def _by_row(self, count: int, order: int, theta: Float[EitherArray, "*batch k"], rows: Transitions) -> list[Any]:
         """Each row's first `count` cumulants, or its log-probability if that is 0, and their derivatives to `order`."""
-
-        def of_rows(*arrays: EitherArray) -> list[EitherArray]:
-            piece = partial(map_problems, _with_derivatives, (self.layout, count, order), _TILE)
-            if not is_stepwise(theta):
-                return piece(*arrays)
-            # A tile's sums run as long as its longest, so rows of like counts go together.
-            _, x, lagged, _ = arrays
-            ranked = np.argsort(x + lagged.sum(-1), kind="stable")
-            return take(piece(*take(arrays, ranked)), ranked.argsort())
-
+        of_rows = partial(_map_rows, _with_derivatives, (self.layout, count, order))
         derivatives = map_over_axes(of_rows, rows.x.shape, theta[..., None, :], *rows[:3])
         return [to_front(values, axes + 1) for axes, values in enumerate(derivatives)]
 
@@ -599,6 +592,18 @@ class Engine:
     def misfit_remedy(self, overdispersed: bool) -> str:
         """What to suggest if a process without families fits a variance that is too small, or else too large."""
         return "another process"
+
+
+def _map_rows(function: Callable[..., PyTree], static: tuple[object, ...], *arrays: EitherArray) -> PyTree:
+    """`map_problems` for a function of a row's parameters, count, lagged counts and covariates."""
+    theta, x, lagged, _ = arrays
+    if not is_stepwise(theta):
+        return function(*static, *arrays)
+    # A tile's sums run as long as its longest, so rows of like counts go together.
+    ranked = np.argsort(x + lagged.sum(-1), kind="stable")
+    has_long_sums = (x >= _LONG_SUM).any() or (lagged >= _LONG_SUM).any()
+    results = map_problems(function, static, _TILE, *take(arrays, ranked), optimised=True if has_long_sums else None)
+    return take(results, ranked.argsort())
 
 
 # The functions of one row that the engine compiles. The cache knows them by name, so they cannot be closures.

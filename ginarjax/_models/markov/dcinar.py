@@ -120,10 +120,15 @@ class DcinarEngine(Engine):
         xp = namespace(rows.x)
         last = rows.lagged[..., 0]
         alpha = xp.clip(slopes[..., 0], 0.05, 0.95)
+        rest = rows.x - alpha[..., None] * last
+        # A shared fate adds theta^2 times this to a count's variance, so large counts that vary little bound theta.
+        shared = alpha * (1 - alpha) * rows.mean(last * (last - 1))
+        unexplained = rows.mean((rest - rows.mean(rest)[..., None]) ** 2)
+        largest = xp.sqrt(xp.minimum((unexplained + 1) / (shared + 1), 1))
         # This is the field `theta`, and not the vector of all parameters. A restart varies it, and keeps alpha.
-        theta = xp.where(xp.isnan(persistence), 0.5, persistence)
-        variance = alpha * (1 - alpha) * (theta**2 * rows.mean(last**2) + (1 - theta**2) * rows.mean(last))
-        new = rows.x if isinstance(self.model.innovation, GeometricMarginal) else rows.x - alpha[..., None] * last
+        theta = largest * xp.where(xp.isnan(persistence), 0.5, persistence)
+        variance = alpha * (1 - alpha) * rows.mean(last) + theta**2 * shared
+        new = rows.x if isinstance(self.model.innovation, GeometricMarginal) else rest
         return StartingValues({"alpha": alpha, "theta": theta}, new, variance)
 
     def impossible_transitions(

@@ -212,11 +212,15 @@ class MinificationEngine(Engine):
         slope = xp.where(xp.isnan(persistence), xp.clip(slopes[..., 0], 0.05, 0.9), persistence)
         # For geometric counts the slope is m / (1 + alpha + alpha m).
         alpha = xp.maximum((mean / slope - 1) / (1 + mean), 1.02 * mean / (1 + mean))
-        if isinstance(self.model, _FromItsEdge):
-            alpha = alpha - mean / (1 + mean)
-        # A count is a minimum, so the innovation is larger than the counts are.
-        new = rows.x if isinstance(self.model.innovation, GeometricMarginal) else rows.x * (1 + 2 * slope)[..., None]
-        return StartingValues({"alpha": alpha}, new, 0 * mean)
+        edge = mean / (1 + mean)
+        if isinstance(self.model.innovation, GeometricMarginal):
+            return StartingValues({"alpha": alpha - edge * isinstance(self.model, _FromItsEdge)}, rows.x, 0 * mean)
+        # A count is a minimum, so both the offspring and the innovation are larger than the counts are. The margins
+        # shrink with the counts' spread, since the likelihood is flat in a part that is never the lesser.
+        variance = rows.mean((rows.x - mean[..., None]) ** 2)
+        spread = xp.sqrt(xp.minimum((variance + 1) / (mean**2 + 1), 1))
+        new = rows.x * (1 + 2 * slope * spread)[..., None]
+        return StartingValues({"alpha": edge + (alpha - edge) * spread}, new, 0 * mean)
 
     def impossible_transitions(self, x: np.ndarray, lagged: list[np.ndarray]) -> tuple[np.ndarray, str]:
         most = self.model.innovation.support[1]
