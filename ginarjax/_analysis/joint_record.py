@@ -41,10 +41,10 @@ _MARKED = {
 }
 
 
-def in_one_season(panel: Panel, season: Season) -> Panel:
-    """The panel with t = 1 at its earliest time, so that series which begin apart can share a season."""
+def on_one_time_axis(panel: Panel, by_times: bool) -> Panel:
+    """The panel with t = 1 at each series' first row, or `by_times` at its earliest time, as a shared season needs."""
     elapsed = np.zeros(len(panel), int)
-    if season and not panel.problems and all(is_timed(times) for times in panel.calendars):
+    if by_times and not panel.problems and all(is_timed(times) for times in panel.calendars):
         starts = np.column_stack([panel.calendar, panel.time_start])
         earliest = min(np.unique(starts, axis=0, return_index=True)[1].tolist(), key=lambda i: panel.times(i)[0])
         elapsed = appending.elapsed_steps(panel.select([earliest]), panel, np.zeros(len(panel), int))

@@ -84,8 +84,11 @@ class Steps(abc.ABC, Generic[Record]):
 class OneStep(Steps[FitRecord]):
     """The one-step forecasts of a process that hides nothing, at each transition that its fit used."""
 
-    def __init__(self, fit: FitRecord) -> None:
+    def __init__(self, fit: FitRecord, outcomes: Float[np.ndarray, " time"] | None = None) -> None:
+        """If `outcomes` are given they are scored, and the fit's counts serve only as their pasts."""
         super().__init__(fit, fit.spec.hold_back + np.flatnonzero(fit.spec.usable(fit.counts, fit.covariates)))
+        if outcomes is not None:
+            self.observed = outcomes[self.times]
         lagged = fit.history.before(0, self.times, past_columns(fit.spec.model)).astype(float)
         self._rows = Transitions(self.observed, lagged, fit.covariates[self.times], np.ones(len(self.times)))
         self.lost_df = int(np.isnan(fit.spec.fixed[fit.spec.layout.dependence]).sum())

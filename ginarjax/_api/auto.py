@@ -1,12 +1,14 @@
 """`auto`: a forecast without choosing a model."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._analysis.auto.fitting import base_record, calendar_season, fit_candidates
+from .._analysis.auto.calendars import calendar_seasons
+from .._analysis.auto.fitting import aligned, base_record, fit_candidates
 from .._analysis.auto.record import AutoRecord
-from .._analysis.joint_record import in_one_season
 from .._core.checks import plain_numbers
 from .._core.compile.progress import shown_if
 from .._data.covariates import Covariates
@@ -16,38 +18,37 @@ from .._data.notices import warn
 from .._data.panel import Panel
 from .._data.times.timing import Timing
 from .._data.values import to_pandas
-from .._models.base.covariates import check_season
+from .._models.base.covariates import Season, as_season
 from .results.auto_result import AutoBatchResult, AutoResult
 from .results.cautions import announce_auto, require_unique_ids
 
 
-def _season(panel: Panel, season: float | None) -> tuple[float | None, str]:
-    """The length of the cycle to fit, and a remark for the user if the dates suggested one."""
+def _season(panel: Panel, season: object) -> tuple[Season, str]:
+    """The periods to fit, and a remark for the user if the dates suggested any."""
     if season is not None:
-        if season in (0, 1) and season is not True:
-            season = None
-        check_season(season, 1)
-        return season, ""
-    suggestion = calendar_season(panel)
-    if suggestion is None:
+        is_none = np.ndim(season) == 0 and season in (0, 1) and season is not True  # type: ignore[arg-type]
+        return None if is_none else as_season(season), ""
+    suggested = calendar_seasons(panel)
+    supported = {period: span for period, span in suggested.items() if panel.length.max() >= 2 * int(period)}
+    if not suggested:
         return None, ""
-    period, description = suggestion
-    if panel.length.max() < 2 * int(period):
-        return None, f"no season is fitted, since that needs two whole cycles of {period:g} steps"
-    return period, f"the dates suggest a season of {period:g} steps, {description}; pass another, or season=0 for none"
+    if not supported:
+        return None, f"no season is fitted, since that needs two whole cycles of {min(suggested):g} steps"
+    described = ", and ".join(f"a season of {period:g} steps, {span}" for period, span in supported.items())
+    return as_season(list(supported)), f"the dates suggest {described}; pass another, or season=0 for none"
 
 
-def auto_record(panel: Panel, season: float | None, names: LongNames) -> AutoRecord:
+def auto_record(panel: Panel, season: object, names: LongNames) -> AutoRecord:
     """The candidates and their weights for a panel that has been read."""
     require_unique_ids(panel)
-    season, remark = _season(panel, season)
-    return fit_candidates(base_record(in_one_season(panel, season), season, names), alone=False, remark=remark)
+    periods, remark = _season(panel, season)
+    return fit_candidates(base_record(aligned(panel, periods), periods, names), remark)
 
 
 @plain_numbers
 def auto(
     y: object,
-    season: float | None = None,
+    season: float | Sequence[float] | None = None,
     exog: object = None,
     *,
     offset: object = None,
@@ -63,8 +64,8 @@ def auto(
 
     Args:
         y: one series, as for `fit`; or a panel, as for `fit_batch` but for a path or an iterator.
-        season: the length of a cycle, or 0 or 1 for none. By default a dated index suggests one, and a warning says
-            which.
+        season: the length of a cycle, a list of several, or 0 or 1 for none. By default a dated index suggests all
+            of which it has two cycles, and a warning says which.
         exog: covariates, as for `fit` or `fit_batch`.
         offset: the same.
         exposure: the same.

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._analysis.joint_record import JointRecord, in_one_season
+from .._analysis.joint_record import JointRecord, on_one_time_axis
 from .._core.checks import plain_numbers
 from .._data.covariates import Covariates
 from .._data.layouts import as_panel
@@ -71,7 +71,7 @@ def _joint_record(
     coupling = Coupling(spec, len(panel), weights)
     is_separate = separate_parameters(coupling, separate)
     fixed = fixed_values(coupling, panel.ids, is_separate, {} if options.fixed is None else options.fixed)
-    return JointRecord.fitted(coupling, in_one_season(panel, spec.model.season), is_separate, fixed, names)
+    return JointRecord.fitted(coupling, on_one_time_axis(panel, by_times=bool(spec.model.season)), is_separate, fixed, names)
 
 
 @plain_numbers

@@ -1,19 +1,15 @@
-"""The two kinds of candidate behind one interface: a fitted process, and exponential smoothing."""
+"""What every candidate answers, and the candidates that are fitted processes."""
 
 import abc
 import dataclasses
-from functools import cache
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._core.limits import MOST_STEPS
-from ..._core.numerics.arrays import take
-from ..._data.covariates import Columns
 from ..._data.panel import Panel
 from ..._fit.chunking import Chunk, covariates_of
 from ..._fit.methods.estimate import Fits, Outcome
-from ..._fit.options import FitOptions
 from ..._fit.specification import Specification
 from ..._models import engine_of
 from ..._models.base.history import past_columns
@@ -22,10 +18,9 @@ from ..._models.laws.pmfs import Pmfs
 from ..forecasting.batch_prediction import last_counts, last_pasts
 from ..forecasting.exact import Origins
 from ..forecasting.prediction import Future
+from ..one_step import OneStep, Steps
 from ..record import BatchRecord
 from ..status import explain, status_of
-from .factors import Block, Factors
-from .smoothing import Smoothers, State
 
 
 def with_parameters(spec: Specification, panel: Panel, theta: Float[np.ndarray, "series k"]) -> BatchRecord:
@@ -37,7 +32,7 @@ def with_parameters(spec: Specification, panel: Panel, theta: Float[np.ndarray, 
     return BatchRecord(spec, panel, fits)
 
 
-def _nan_after_a_gap(moments: Float[np.ndarray, "2 series steps"], panel: Panel) -> Float[np.ndarray, "2 series steps"]:
+def nan_after_a_gap(moments: Float[np.ndarray, "2 series steps"], panel: Panel) -> Float[np.ndarray, "2 series steps"]:
     """The moments, with NaN for each series whose last count is missing."""
     return np.where(np.isnan(last_counts(panel))[:, None], np.nan, moments)
 
@@ -64,14 +59,30 @@ class Candidate(abc.ABC):
     def size(self) -> Float[np.ndarray, " series"]:
         """Its effective number of parameters."""
 
+    @abc.abstractmethod
+    def select(self, positions: np.ndarray) -> Self:
+        """The candidate for these series only."""
+
+    @abc.abstractmethod
+    def log_probabilities(self, panel: Panel, tamed: Panel) -> Float[np.ndarray, "series time"]:
+        """The log-probability of each count given those before it; NaN where it has no forecast.
+
+        `tamed` is the panel with its wild counts replaced, for a candidate that does not set them aside itself.
+        """
+
+    @abc.abstractmethod
+    def steps(self, base: BatchRecord, tamed: Panel) -> Steps:
+        """Its one-step forecasts of the one series of `base`."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recursive(Candidate):
+    """A candidate that is a model of the next count, and looks further ahead by applying that again and again."""
+
     @property
     @abc.abstractmethod
     def dispersions(self) -> Float[np.ndarray, "2 series"]:
         """The d and r with which a count of conditional mean m has the variance m (1 + d + r m)."""
-
-    @abc.abstractmethod
-    def select(self, positions: np.ndarray) -> "Candidate":
-        """The candidate for these series only."""
 
     @abc.abstractmethod
     def as_batch(self, panel: Panel) -> BatchRecord:
@@ -94,9 +105,11 @@ class Candidate(abc.ABC):
     def paths(self, panel: Panel, exog: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Simulated continuations [paths, steps] of one series."""
 
-    def log_probabilities(self, panel: Panel) -> Float[np.ndarray, "series time"]:
-        """The log-probability of each count given those before it; NaN where it has no forecast."""
-        batch = self.as_batch(panel)
+    def steps(self, base: BatchRecord, tamed: Panel) -> Steps:
+        return OneStep(self.as_batch(tamed).as_fit(), base.as_fit().counts)
+
+    def log_probabilities(self, panel: Panel, tamed: Panel) -> Float[np.ndarray, "series time"]:
+        batch = self.as_batch(tamed)
         spec = batch.spec
         theta = batch.fits.estimate.theta
         chunk = Chunk.of(spec, batch.panel)
@@ -108,7 +121,7 @@ class Candidate(abc.ABC):
             lagged = chunk.history(spec.layout, theta).before(series, times, past_columns(spec.model))
             x, lagged, covariates = (
                 np.where(np.isfinite(values), values, 1).astype(float)
-                for values in (chunk.counts[:, scored], lagged, chunk.covariates[:, scored])
+                for values in (panel.padded(chunk.counts.shape[1])[0][:, scored], lagged, chunk.covariates[:, scored])
             )
             rows = Transitions(x, lagged, covariates, 1.0 * chunk.used)
             log_probs[:, scored] = np.where(chunk.used, spec.engine.log_pmfs(theta, rows), np.nan)
@@ -116,7 +129,7 @@ class Candidate(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fitted(Candidate):
+class Fitted(Recursive):
     """A process, fitted to each series by maximum likelihood."""
 
     spec: Specification
@@ -155,7 +168,7 @@ class Fitted(Candidate):
 
     def moments(self, panel: Panel, exog: np.ndarray, total: bool) -> np.ndarray | None:
         moments = self.spec.engine.moments_ahead(*self._origins(panel, exog), total, ())
-        return None if moments is None else _nan_after_a_gap(moments, panel)
+        return None if moments is None else nan_after_a_gap(moments, panel)
 
     def exact(self, panel: Panel, exog: np.ndarray, total: bool) -> Pmfs | None:
         if self.spec.engine.is_sequential:
@@ -170,71 +183,3 @@ class Fitted(Candidate):
             assert drawn is not None
             return drawn
         return self._future(panel, exog).paths(count, rng)
-
-
-@cache
-def _regression_on_an_offset() -> Specification:
-    """A negative binomial model without lags, whose log mean is a constant plus an offset."""
-    panel = Panel.of_matrix(np.ones((1, 1)), columns=Columns(offset=True), covariates=np.zeros((1, 1)))
-    return FitOptions(0, process="ingarch", keywords={"feedback": 0, "distribution": "nb12"}).specify(panel)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Smoothed(Candidate):
-    """Exponential smoothing of the level, times the factors of a season and covariates."""
-
-    season: float | None
-    smoothers: Smoothers
-    factors: Factors
-    effective_parameters: Float[np.ndarray, " series"]
-
-    @property
-    def size(self) -> Float[np.ndarray, " series"]:
-        return self.effective_parameters
-
-    @property
-    def dispersions(self) -> Float[np.ndarray, "2 series"]:
-        return np.stack([self.smoothers.linear_dispersion, self.smoothers.dispersion])
-
-    def select(self, positions: np.ndarray) -> "Smoothed":
-        return dataclasses.replace(
-            self,
-            skipped=self.skipped[positions],
-            smoothers=take(self.smoothers, positions),
-            factors=take(self.factors, positions),
-            effective_parameters=self.effective_parameters[positions],
-        )
-
-    def _sample(self, panel: Panel) -> tuple[Block, Float[np.ndarray, "series time"]]:
-        """The observed series and their factors."""
-        block = Block.of(panel)
-        return block, self.factors.at(self.season, block.panel, block.exog)
-
-    def as_batch(self, panel: Panel) -> BatchRecord:
-        # The smoothed means are the exposures of a model without lags.
-        spec = _regression_on_an_offset()
-        log_means = np.log(self.smoothers.means(*self._sample(panel)))
-        with_offsets = dataclasses.replace(
-            panel,
-            columns=spec.columns,
-            covariates=log_means.reshape(-1, 1),
-            covariate_start=np.arange(len(panel)) * log_means.shape[1],
-        )
-        theta = np.column_stack([np.zeros(len(panel)), self.smoothers.dispersion, self.smoothers.linear_dispersion])
-        return with_parameters(spec, with_offsets, theta)
-
-    def _origins(self, panel: Panel, exog: np.ndarray) -> tuple[State, Float[np.ndarray, "series steps"]]:
-        """The state after the last count, and the future factors."""
-        state = self.smoothers.last_state(*self._sample(panel))
-        return state, self.factors.at(self.season, panel, exog, ahead=True)
-
-    def moments(self, panel: Panel, exog: np.ndarray, total: bool) -> np.ndarray:
-        return _nan_after_a_gap(self.smoothers.moments(*self._origins(panel, exog), total), panel)
-
-    def paths(self, panel: Panel, exog: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        counts, past_exog = panel.padded()
-        # The paths run through any missing counts at the end.
-        gap = min(int(np.argmin(np.isnan(counts[0, ::-1]))), MOST_STEPS)
-        before_gap = dataclasses.replace(panel, length=panel.length - gap)
-        exog = np.concatenate([past_exog[:, counts.shape[1] - gap :], exog], axis=1)
-        return self.smoothers.paths(*self._origins(before_gap, exog), count, rng)[:, gap:]

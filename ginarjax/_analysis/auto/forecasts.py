@@ -1,11 +1,6 @@
-"""The mixture's distribution of the future counts.
-
-A candidate's forecast is a negative binomial with its exact mean and variance, wherever that is about as near its true
-one as a simulation would be. The other forecasts are simulated.
-"""
+"""The mixture's forecasts of one series or of a panel, and its backtest."""
 
 import dataclasses
-from collections.abc import Iterator
 from functools import cached_property, reduce
 from typing import NoReturn, cast
 
@@ -14,191 +9,25 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..._core.compile.executor import stepwise
-from ..._core.compile.progress import progress_bar, show_elapsed
+from ..._core.compile.progress import progress_bar, show_elapsed, shown_if
 from ..._core.compile.threads import in_parallel
 from ..._data.panel import Panel
 from ..._models.base.simulation import PATHS
-from ..._models.laws.negative_binomial import CountsTooLargeError, largest_count, normalised_pmfs
 from ..._models.laws.pmfs import Pmfs
 from ..forecasting.backtest import Backtest, backtest_series
 from ..forecasting.batch_prediction import Summaries, Summarised, SummaryColumns
-from ..forecasting.predictive import PredictionBase, require_finite_covariates, tabulate_paths, with_exact_first_step
+from ..forecasting.predictive import PredictionBase, require_finite_covariates
 from ..forecasting.sampling import Seed
-from .candidates import Candidate, Fitted
 from .fitting import base_record, fit_candidates
+from .future import Future, future_of
 from .record import AutoRecord
-
-#: The most that a candidate's weight times its `_distortion` may be, for a negative binomial to stand in.
-#: A distribution function is then off by up to about a tenth of this.
-_MOST_DISTORTION = 0.1
-#: The most probabilities in one series' table of negative binomials.
-_MOST_CELLS = 2**25
-_CELLS_AT_ONCE = 2**18
-#: However small its weight, a simulated candidate gets so many paths.
-_FEWEST_PATHS = 200
-#: A candidate whose simulated mean passes so many times the largest count so far is left out of that forecast.
-_RUNAWAY = 1000
-_TOO_LARGE = "the forecast is too large to compute; check the size of the future covariates"
-
-
-def _distortion(
-    mean: Float[np.ndarray, "series steps"],
-    variance: Float[np.ndarray, "series steps"],
-    dispersions: Float[np.ndarray, "2 series"],
-    total: bool,
-) -> Float[np.ndarray, " series"]:
-    """How far a candidate's forecast can be from a negative binomial, at its worst step.
-
-    It is the variance of the conditional means, over the squared mean or the whole variance if that is more. That part
-    alone is not negative binomial, and its shape matters only if it is large on both scales. Below a mean of 1, no more
-    than that share of the mass can be out of place.
-    """
-    step_mean = np.diff(mean, prepend=0) if total else mean
-    given_means = step_mean * (1 + dispersions[0, :, None] + dispersions[1, :, None] * step_mean)
-    of_means = variance - (given_means.cumsum(axis=1) if total else given_means)
-    return (of_means / np.maximum(mean**2, variance) * np.minimum(mean, 1)).max(axis=1)
-
-
-def _negative_binomials(
-    means: Float[np.ndarray, "candidates series steps"],
-    variances: Float[np.ndarray, "candidates series steps"],
-    weights: Float[np.ndarray, "candidates series"],
-    support: int,
-) -> Pmfs:
-    """The weighted sum over the candidates of negative binomials with these moments."""
-    pmf = np.zeros((*means.shape[1:], support))
-    for mean, variance, weight in zip(means, variances, weights, strict=True):
-        series = np.flatnonzero(weight)
-        if len(series):
-            dispersion = np.maximum(variance[series] - mean[series], 0) / np.maximum(mean[series], 1e-100) ** 2
-            term = normalised_pmfs(mean[series], dispersion, support)
-            term *= weight[series, None, None]
-            pmf[slice(None) if len(series) == len(pmf) else series] += term
-    # The first step is negative binomial exactly.
-    return Pmfs.of(pmf, (weights[..., None] * means).sum(axis=0))._replace(matched=means.shape[-1] > 1)
-
-
-def _combined(matched: Pmfs, matched_weight: float, others: list[tuple[float, Pmfs | None]]) -> Pmfs:
-    """One series' mixture, of its negative binomials, which are weighted already, and of pairs (weight, forecast).
-
-    A forecast that is None gives its weight to the rest.
-    """
-    terms = [(weight, table) for weight, table in others if table is not None]
-    total_weight = sum([*(weight for weight, _ in terms), matched_weight])
-    if matched_weight:
-        terms.append((1, matched))
-    if not terms:
-        raise ValueError(_TOO_LARGE)
-    scaled = (table.part(None).weighted(np.array([weight / total_weight])) for weight, table in terms)
-    return reduce(Pmfs.plus, scaled).part(None)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class MixtureFuture:
-    """Some series, all of which have candidates, with their current weights and future covariates."""
-
-    record: AutoRecord
-    weights: Float[np.ndarray, "series candidates"]
-    exog: Float[np.ndarray, "series steps columns"]
-    #: Whether every candidate is simulated, even where a negative binomial could stand in.
-    simulated: bool = False
-    #: The number of paths, which the simulated candidates share by their weights.
-    count: int = PATHS
-    seed: int = 0
-
-    def tables(self, total: bool) -> Iterator[tuple[Int[np.ndarray, " members"], Pmfs]]:
-        """Groups of series, each with its forecasts [members, steps]."""
-        steps = self.exog.shape[1]
-        # The arrays here begin with the axes [candidates, series].
-        weights = self.weights.T
-        means, variances = self._moments(total, steps)
-        largest = largest_count(means, variances).max(axis=-1)
-        dispersions = [candidate.dispersions for candidate in self.record.candidates]
-        distortion = np.array(
-            [_distortion(*moments, total) for moments in zip(means, variances, dispersions, strict=True)]
-        )
-        is_matched = (weights * distortion <= _MOST_DISTORTION) & (largest * steps < _MOST_CELLS) & (not self.simulated)
-        is_separate = (weights > 0) & ~is_matched
-        matched_weights = weights * is_matched
-        first_moments = self._moments(total, 1)[..., 0] if is_separate.any() else np.empty(0)
-
-        # The supports are half powers of two, so that many series share one.
-        needed = np.max(largest, axis=0, where=matched_weights > 0, initial=16)
-        supports = np.ceil(2 ** (np.ceil(2 * np.log2(needed)) / 2)).astype(int)
-        for support in np.unique(supports).tolist():
-            group = np.flatnonzero(supports == support)
-            for members in np.array_split(group, min(len(group) * support * steps // _CELLS_AT_ONCE + 1, len(group))):
-                mean = np.where(is_matched[:, members, None], means[:, members], 1)
-                variance = np.where(is_matched[:, members, None], variances[:, members], 1)
-                table = _negative_binomials(mean, variance, matched_weights[:, members], support)
-                is_complete = ~is_separate[:, members].any(axis=0)
-                if is_complete.any():
-                    yield members[is_complete], table if is_complete.all() else table.part(is_complete)
-                for row in np.flatnonzero(~is_complete).tolist():
-                    i = int(members[row])
-                    others = [
-                        (weights[j, i], self._separate_table(i, j, total, means[j, i], first_moments[:, j, i]))
-                        for j in np.flatnonzero(is_separate[:, i]).tolist()
-                    ]
-                    yield np.array([i]), _combined(table.part(row), matched_weights[:, i].sum(), others)
-
-    def paths(self, i: int, j: int, count: int) -> Int[np.ndarray, "paths steps"] | None:
-        """Paths of series i by candidate j, or None if they grow out of all proportion."""
-        candidate, panel, exog = self._single(i, j)
-        try:
-            paths = candidate.paths(panel, exog, count, np.random.default_rng([self.seed, j]))
-        except CountsTooLargeError:
-            return None
-        if isinstance(candidate, Fitted) and paths.mean(axis=0).max() > _RUNAWAY * (panel.largest()[0] + 1):
-            return None
-        return paths
-
-    def _single(self, i: int, j: int) -> tuple[Candidate, Panel, Float[np.ndarray, "1 steps columns"]]:
-        """Candidate j, the panel and the future covariates, for series i alone."""
-        series = np.array([i])
-        return self.record.candidates[j].select(series), self.record.panel.select(series), self.exog[series]
-
-    def _moments(self, total: bool, steps: int) -> Float[np.ndarray, "2 candidates series steps"]:
-        """The exact means and variances of the first steps; NaN where no recursion gives them."""
-        moments = np.full((2, *self.weights.T.shape, steps), np.nan)
-        for j, members, candidate in self.record.in_use():
-            values = candidate.moments(self.record.panel.select(members), self.exog[members, :steps], total)
-            if values is not None:
-                moments[:, j, members] = values
-        return moments
-
-    def _separate_table(
-        self, i: int, j: int, total: bool, mean: Float[np.ndarray, " steps"], first_moments: Float[np.ndarray, "2"]
-    ) -> Pmfs | None:
-        """Candidate j's exact or simulated forecast of series i, or None if it has no `paths`.
-
-        `mean` and `first_moments` hold its exact means, and the mean and variance of its first step, or else NaN.
-        """
-        if np.isnan(first_moments[0]) and not self.simulated:
-            candidate, panel, exog = self._single(i, j)
-            if (exact := candidate.exact(panel, exog, total)) is not None:
-                return exact
-        count = max(int(np.ceil(self.weights[i, j] * self.count)), min(_FEWEST_PATHS, self.count))
-        if (paths := self.paths(i, j, count)) is None:
-            return None
-        table = tabulate_paths(paths, total)
-        table = table._replace(mean=np.where(np.isnan(mean), table.mean, mean), paths=self.count)
-
-        def first_step() -> Pmfs | None:
-            largest = largest_count(*first_moments)
-            if not largest * len(mean) < _MOST_CELLS:
-                return None
-            first_mean, first_variance = first_moments.reshape(2, 1, 1, 1)
-            return _negative_binomials(first_mean, first_variance, np.ones((1, 1)), int(largest) + 2).part(0)
-
-        return table if self.simulated else with_exact_first_step(table, first_step)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MixturePrediction(PredictionBase):
     """The mixture's forecast of one series."""
 
-    future: MixtureFuture
+    future: Future
 
     @classmethod
     def of(
@@ -209,8 +38,8 @@ class MixturePrediction(PredictionBase):
         count: int = PATHS,
         seed: Seed = 0,
     ) -> "MixturePrediction":
-        """The last three arguments are those of `MixtureFuture`. The seed must not be None."""
-        prediction = cls(MixtureFuture(record, record.current_weights, exog[None], simulated, count, cast(int, seed)))
+        """The last three arguments are those of `Future`. The seed must not be None."""
+        prediction = cls(future_of(record, record.current_weights, exog[None], simulated, count, cast(int, seed)))
         if not np.isfinite(exog).all():
             require_finite_covariates(exog, record.panel.columns.names, prediction.index)
         return prediction
@@ -233,18 +62,18 @@ class MixturePrediction(PredictionBase):
         raise ValueError("a mixture of candidates has no derivatives in the parameters")
 
     def paths(self, count: int) -> Int[np.ndarray, "paths steps"]:
-        """Simulated paths, each of which follows one candidate that is drawn by its weight."""
-        rng = np.random.default_rng(self.future.seed)
-        weights = self.future.weights[0].copy()
-        while weights.any():
-            counts = rng.multinomial(count, weights / weights.sum())
-            with stepwise():
-                drawn = {j: self.future.paths(0, j, int(counts[j])) for j in np.flatnonzero(counts).tolist()}
-            runaways = [j for j, paths in drawn.items() if paths is None]
-            if not runaways:
-                return rng.permutation(np.concatenate([paths for paths in drawn.values() if paths is not None]))
-            weights[runaways] = 0
-        raise ValueError(_TOO_LARGE)
+        """Simulated continuations of the series."""
+        with stepwise():
+            return self.future.paths(count)
+
+
+def _no_provenance() -> Pmfs:
+    """A table of one cell, which serves only to gather the `note` of others."""
+    return Pmfs.of(np.ones(1), np.zeros(()))
+
+
+def _with_provenance(provenance: Pmfs, table: Pmfs) -> Pmfs:
+    return provenance._replace(paths=table.paths or provenance.paths, matched=table.matched or provenance.matched)
 
 
 def summarise_mixture(
@@ -265,11 +94,10 @@ def summarise_mixture(
 
     def summarise(part: np.ndarray) -> Pmfs:
         """Fill in these series, and return a table of one cell that has the note of their forecasts."""
-        provenance = Pmfs.of(np.ones(1), np.zeros(()))
+        provenance = _no_provenance()
         try:
-            for members, table in MixtureFuture(record.select(part), weights[part], exog[part]).tables(total):
-                paths = table.paths or provenance.paths
-                provenance = provenance._replace(paths=paths, matched=table.matched or provenance.matched)
+            for members, table in future_of(record.select(part), weights[part], exog[part]).tables(total):
+                provenance = _with_provenance(provenance, table)
                 columns.fill(part[members], table)
         except ValueError as error:
             # Halving the part finds the series at fault, and saves the others.
@@ -290,8 +118,32 @@ def mixture_backtest(record: AutoRecord, test: Backtest) -> pd.DataFrame:
     """The backtest of one series, whose candidates and weights are estimated anew at each origin."""
 
     def refit(panel: Panel, exog: np.ndarray, summaries: Summaries) -> tuple[Summarised, np.ndarray]:
-        # Each is fitted alone, since the later beginnings hold the future of the earlier ones.
-        refits = fit_candidates(base_record(panel, record.season, record.base.long_names), alone=True)
-        return summarise_mixture(refits, exog, summaries), refits.base.fits.estimate.outcome
+        columns = SummaryColumns(summaries, *exog.shape[:2])
+        reasons = {}
+        provenance = _no_provenance()
+
+        def at_origin(i: int) -> tuple[Pmfs | str, int]:
+            # Each is fitted alone, since the later beginnings hold the future of the earlier ones.
+            refitted = fit_candidates(base_record(panel.select([i]), record.season, record.base.long_names))
+            outcome = refitted.base.fits.estimate.outcome[0]
+            if not refitted.weights.any():
+                return refitted.note_on(0), outcome
+            try:
+                return MixturePrediction.of(refitted, exog[i]).table, outcome
+            except ValueError as error:
+                return str(error), outcome
+
+        outcomes = np.zeros(len(panel), int)
+        with progress_bar(len(panel), "origins") as bar:
+            for i in range(len(panel)):
+                with shown_if(False):
+                    table, outcomes[i] = at_origin(i)
+                if isinstance(table, str):
+                    reasons[i] = table
+                else:
+                    columns.fill(np.array([i]), table.part(None))
+                    provenance = _with_provenance(provenance, table)
+                bar.update()
+        return (columns.arrays, reasons, provenance.note), outcomes
 
     return backtest_series(record.panel, test, refit)

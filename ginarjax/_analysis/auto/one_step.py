@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from ..._core.compile.executor import stepwise
 from ..._models.laws.pmfs import Pmfs, common_support
-from ..one_step import EVERY_STEP, OneStep, Steps, Subset
+from ..one_step import EVERY_STEP, Steps, Subset
 from .record import AutoRecord
 
 _CELLS_AT_ONCE = 2**21
@@ -23,15 +23,15 @@ class MixtureSteps(Steps[AutoRecord]):
         with stepwise():
             log_probs = record.log_probabilities()
             weights = record.weights_over_time(log_probs)[:-1, 0].T * ~np.isnan(log_probs[:, 0])
-            batches = {j: candidate.as_batch(record.panel) for j, _, candidate in record.in_use()}
+            candidates = {j: candidate.steps(record.base, record.tamed) for j, _, candidate in record.in_use()}
         super().__init__(record, np.flatnonzero(weights.any(axis=0)))
-        in_use = list(batches)
+        in_use = list(candidates)
         # These two are [candidates in use, transitions].
         self._weights = (weights / np.maximum(weights.sum(axis=0), 1e-300))[in_use][:, self.times]
         self._log_probs = log_probs[in_use, 0][:, self.times]
-        self._candidates = [OneStep(batch.as_fit()) for batch in batches.values()]
+        self._candidates = list(candidates.values())
 
-    def _by_candidate(self, pairs: Callable[[OneStep], np.ndarray]) -> Float[np.ndarray, "candidates transitions 2"]:
+    def _by_candidate(self, pairs: Callable[[Steps], np.ndarray]) -> Float[np.ndarray, "candidates transitions 2"]:
         """Each candidate's array [its transitions, 2] on the mixture's transitions, with 0 where it has no weight."""
         values = np.zeros((*self._weights.shape, 2))
         for j, steps in enumerate(self._candidates):

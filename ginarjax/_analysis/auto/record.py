@@ -11,14 +11,19 @@ from jaxtyping import Bool, Float, Int
 from ..._core.compile.threads import in_parallel
 from ..._data.panel import Panel
 from ..._fit.chunking import chunks
+from ..._models.base.covariates import Season
 from ..record import BatchRecord, FitRecord
 from .candidates import Candidate
+from .notes import notes_on
 from .pooling import softmax
+from .smoothing import Smoothing
 
 #: Every candidate is wrong somewhere, so its likelihood counts only at this power.
 _TEMPERING = 0.2
-#: The share of the weight that goes to all candidates alike.
+#: The share of the weight that goes to all contenders alike.
 _EVEN_SHARE = 0.2
+#: A contender's tempered weight is at least this.
+_CONTENDING = 1e-3
 #: The chance at each time that another candidate takes over.
 _SWITCHING = 0.03
 #: No count's log-probability is taken to be lower than this.
@@ -39,9 +44,13 @@ def akaike_weights(
     parameters: Float[np.ndarray, "series candidates"],
     usable: Bool[np.ndarray, "series candidates"],
 ) -> Float[np.ndarray, "series candidates"]:
-    """Akaike's weights, tempered and blended with equal ones."""
+    """Akaike's weights, tempered and blended with equal ones. All but the first candidate may get none."""
     tempered = softmax(np.where(usable, _TEMPERING * np.maximum(llf - parameters, -1e200), -1e300)) * usable
-    return (1 - _EVEN_SHARE) * tempered + _EVEN_SHARE * usable / np.maximum(usable.sum(axis=1, keepdims=True), 1)
+    contends = tempered >= _CONTENDING
+    contends[:, 0] = usable[:, 0]
+    even = contends / np.maximum(contends.sum(axis=1, keepdims=True), 1)
+    weights = (1 - _EVEN_SHARE) * tempered * contends + _EVEN_SHARE * even
+    return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
 
 def fixed_share_weights(
@@ -88,8 +97,18 @@ class AutoRecord:
         return self.base.panel
 
     @property
-    def season(self) -> float | None:
+    def season(self) -> Season:
         return self.base.spec.model.season
+
+    @property
+    def smoothing(self) -> Smoothing | None:
+        """The first candidate, which every valid series uses. A record from a file of format 3 has no such one."""
+        return self.candidates[0] if self.candidates and isinstance(self.candidates[0], Smoothing) else None
+
+    @cached_property
+    def tamed(self) -> Panel:
+        """The panel as the fitted processes see it, with its wild counts replaced."""
+        return self.panel if self.smoothing is None or len(self.candidates) == 1 else self.smoothing.tamed(self.panel)
 
     def select(self, positions: np.ndarray) -> "AutoRecord":
         candidates = tuple(candidate.select(positions) for candidate in self.candidates)
@@ -116,7 +135,7 @@ class AutoRecord:
         """Each candidate's log-probability of each count given its past; NaN if it has no forecast or no weight."""
         log_probs = np.full((len(self.candidates), len(self.panel), self.panel.length.max()), np.nan)
         for j, members, candidate in self.in_use():
-            values = candidate.log_probabilities(self.panel.select(members))
+            values = candidate.log_probabilities(self.panel.select(members), self.tamed.select(members))
             log_probs[j, members, : values.shape[1]] = values
         return log_probs
 
@@ -148,14 +167,25 @@ class AutoRecord:
             part = self.select(members)
             return part.weights_over_time(part.log_probabilities())[-1]
 
+        if len(self.candidates) == 1:
+            return self.weights
         weights = np.zeros_like(self.weights)
         parts = self.parts()
         for members, values in zip(parts, in_parallel(last_weights, parts), strict=True):
             weights[members] = values
         return weights
 
+    @cached_property
+    def _notes(self) -> dict[int, str]:
+        """The wild counts, the changes and the collinear covariates of the series that have any, by position."""
+        valid = np.flatnonzero(self.weights.any(axis=1))
+        if self.smoothing is None or not len(valid):
+            return {}
+        (notes,) = self.smoothing.select(valid).map(notes_on, self.panel.select(valid))
+        return {i: note for i, note in zip(valid.tolist(), notes, strict=True) if note}
+
     def note_on(self, i: int) -> str:
-        """Why series i has no forecast, or one that says little; otherwise an empty string."""
+        """Why series i has no forecast or one that says little, or what is odd about it; otherwise an empty string."""
         if not self.weights[i].any():
             return self.base.fits.reasons.get(i, "the series has no counts")
         counts = self.panel.counts[self.panel.start[i] :][: self.panel.length[i]]
@@ -165,7 +195,7 @@ class AutoRecord:
         elif counts.min() == counts.max():
             cause = f"every count is {int(counts[0])}"
         else:
-            return ""
+            return self._notes.get(i, "")
         return f"{cause}, so the forecast keeps to the level seen, and its spread is mostly assumed"
 
     # The rest makes a record of one series a `SeriesRecord`.

@@ -22,6 +22,7 @@ from ..._data import future
 from ..._data.covariates import Covariates
 from ..._data.future import series_covariates
 from ..._data.matching import LongNames
+from ..._models.base.covariates import Season
 from ..._models.base.simulation import PATHS
 from .base import without_argument
 from .forecast import Forecast
@@ -89,8 +90,8 @@ class AutoResult(SeriesResult[AutoRecord]):
         return candidate_table(self._record)
 
     @property
-    def season(self) -> float | None:
-        """The length of the cycle, as given or inferred."""
+    def season(self) -> Season:
+        """The length of the cycle as given or inferred, or a tuple of several in rising order."""
         return self._record.season
 
     @property
@@ -226,8 +227,8 @@ class AutoBatchResult(PanelResult[AutoRecord, AutoResult]):
         return table
 
     @property
-    def season(self) -> float | None:
-        """The length of the cycle, as given or inferred."""
+    def season(self) -> Season:
+        """The length of the cycle as given or inferred, or a tuple of several in rising order."""
         return self._record.season
 
     @property

@@ -129,7 +129,7 @@ class Update(NamedTuple):
             return fitting.keep_candidates(earlier, base, source)
         panel = base.panel.shortened(base.panel.length)
         base = fitting.base_record(panel, earlier.season, base.long_names)
-        record = fitting.fit_candidates(base, alone=False, remark=earlier.remark)
+        record = fitting.fit_candidates(base, earlier.remark)
         if not is_panel:
             announce_auto(record)
         return record

@@ -5,10 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._analysis.auto.candidates import Candidate, Fitted, Smoothed
-from ..._analysis.auto.factors import Factors
+from ..._analysis.auto.candidates import Candidate, Fitted
+from ..._analysis.auto.estimation import Estimates
+from ..._analysis.auto.format3 import Factors, Smoothed, Smoothers
+from ..._analysis.auto.history import Settings, Shared
 from ..._analysis.auto.record import AutoRecord
-from ..._analysis.auto.smoothing import Smoothers
+from ..._analysis.auto.smoothing import Smoothing
 from ..._analysis.joint_record import JointRecord
 from ..._analysis.record import BatchRecord, FitRecord
 from ..._fit.coupling import Coupling
@@ -99,6 +101,11 @@ def _candidate_extras(candidate: Candidate) -> Extras:
     if isinstance(candidate, Fitted):
         header |= {"kind": "fitted", "options": archive.options_of(candidate.spec), "reasons": candidate.fits.reasons}
         return Extras(header, arrays | archive.arrays_of(candidate.fits))
+    if isinstance(candidate, Smoothing):
+        arrays |= schema.by_key(schema.SETTING_ARRAYS, candidate.settings)
+        arrays |= schema.by_key(schema.SHARED_ARRAYS, candidate.shared)
+        arrays |= schema.by_key(schema.REGRESSION_ARRAYS, candidate.estimates)
+        return Extras(header | {"kind": "regressions"}, arrays | {"horizons": candidate.horizons})
     assert isinstance(candidate, Smoothed)
     arrays |= schema.by_key(schema.SMOOTHER_ARRAYS, candidate.smoothers)
     arrays["size"] = candidate.effective_parameters
@@ -112,6 +119,15 @@ def _candidate(base: BatchRecord, extras: Extras) -> Candidate:
     if header["kind"] == "fitted":
         spec = archive.specification_of(header["options"], base.panel.columns, code=(), penalty=None)
         return Fitted(*shared, spec, archive.fits_from(arrays.__getitem__, header["reasons"]))
+    if header["kind"] == "regressions":
+        return Smoothing(
+            *shared,
+            base.spec.model.season,
+            Settings(**schema.by_attribute(schema.SETTING_ARRAYS, arrays)),
+            Shared(**schema.by_attribute(schema.SHARED_ARRAYS, arrays)),
+            arrays["horizons"],
+            Estimates(**schema.by_attribute(schema.REGRESSION_ARRAYS, arrays)),
+        )
     smoothers = Smoothers(**schema.by_attribute(schema.SMOOTHER_ARRAYS, arrays))
     factors = Factors(**schema.by_attribute(schema.FACTOR_ARRAYS, arrays))
     return Smoothed(*shared, header["season"], smoothers, factors, arrays["size"])

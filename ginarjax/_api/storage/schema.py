@@ -48,7 +48,11 @@ INHERITED_ARRAYS = _same("elapsed largest")
 #: The same, and only from version 3 on. No earlier model has a hidden state, which is what needs it.
 SPAN = "span"
 ESTIMATE_ARRAYS = _same("theta covariance criterion llf outcome marks")
-#: The arrays of a candidate of `auto` that smooths.
+#: The arrays of the smoothing candidate of `auto`, whose kind is "regressions".
+SETTING_ARRAYS = _same("slopes centre spread average stages pattern from_pattern usual_steps")
+SHARED_ARRAYS = _same("index first_cells growth first_time growth_slope")
+REGRESSION_ARRAYS = _same("coefficients noise correlation size")
+#: The arrays of the one in version 3, whose kind is "smoothed".
 SMOOTHER_ARRAYS = _same("discount carry start floor linear_dispersion dispersion")
 FACTOR_ARRAYS = _same("const waves slopes centre")
 OUTCOMES = {

@@ -1,0 +1,181 @@
+"""The regression of the counts on what was known some steps before them: first for a whole panel, then for each series.
+
+Rows that are h steps ahead overlap, so each counts as 1 / sqrt(h) of an independent one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._core.numerics.stopping import stop_if_asked
+from .blocks import at_rows
+from .covariates import LARGEST_LOG
+from .history import PRIORS, History
+from .noise import Noise
+
+#: The mean and sd of the prior of each parameter of `Noise`. The second is for r times the mean count.
+_NOISE_PRIORS = np.array([(-1.5, 2.5), (-1.5, 2.5), (-2.0, 1.0), (0.0, 0.3), (1.4, 1.0)])
+#: The sd of a series' own coefficient about the panel's.
+_OWN_SD = 0.1
+#: The panel's noise weighs as much as so many rows in a series' own.
+_NOISE_WEIGHT = 8.0
+#: A row whose log-probability is this far below a usual one's has no more say for lying further out.
+_SURPRISE = 10.0
+#: The same limit for a Pearson residual.
+_LARGEST_RESIDUAL = 4.0
+_ITERATIONS = 8
+
+
+class Rows(NamedTuple):
+    """The counts to explain, with their offsets and predictors. A row that is not used has the weight 0."""
+
+    counts: Float[np.ndarray, "series n"]
+    offset: Float[np.ndarray, "series n"]
+    predictors: Float[np.ndarray, "series n k"]
+    weight: Float[np.ndarray, "series n"]
+
+    @classmethod
+    def of(cls, history: History, rows: Int[np.ndarray, "series n"], horizon: int) -> "Rows":
+        """These rows, each from the last count that is at least `horizon` steps before it. A negative one is unused."""
+        exists = rows >= 0
+        rows = np.maximum(rows, 0)
+        origins = at_rows(history.latest_origins, np.maximum(rows + 1 - horizon, 0))
+        offset, predictors = history.predictors(origins, rows)
+        counts = at_rows(history.counts, rows)
+        # No index is known in the first cycle, so a series that can spare that cycle does not learn from it.
+        length = history.block.panel.length[:, None]
+        first = np.max([0 * length, *(index.slots * (length >= 4 * index.slots) for index in history.indices)], axis=0)
+        is_used = exists & ~np.isnan(counts) & (origins > first)
+        offset = offset + np.log(at_rows(history.covariate_factors, rows))
+        return cls(np.nan_to_num(counts), offset, predictors, is_used / np.sqrt(horizon))
+
+    def means(self, coefficients: Float[np.ndarray, "*series k"]) -> Float[np.ndarray, "series n"]:
+        return mean_of(self.offset + np.matvec(self.predictors, coefficients))
+
+
+def mean_of(log_mean: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(log_mean, -LARGEST_LOG, 2 * LARGEST_LOG))
+
+
+class Regression(NamedTuple):
+    """The estimates for one horizon, of a panel or with a first axis over its series."""
+
+    coefficients: Float[np.ndarray, "*series k"]
+    #: The parameters of `Noise`.
+    noise: Float[np.ndarray, "*series 5"]
+    #: The effective number of coefficients.
+    df: Float[np.ndarray, "*series"]
+
+
+def _scaled(noise: Float[np.ndarray, " 5"], scale: Float[np.ndarray, " series"]) -> Float[np.ndarray, "series 5"]:
+    """The parameters of each series' noise, whose excess variance is `scale` times the panel's."""
+    return noise + np.log(scale)[:, None] * [1, 1, 0, 0, 0]
+
+
+def _limited(residuals: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The residuals, cut off where they are far out even for the long tail that a small mean has."""
+    limit = _LARGEST_RESIDUAL * (np.sqrt(variance) + variance / mean)
+    return np.clip(residuals, -limit, limit)
+
+
+def _noise_scales(rows: Rows, core: np.ndarray, noise: Float[np.ndarray, " 5"]) -> Float[np.ndarray, " series"]:
+    """Each series' excess variance over the panel's, by weighted least squares on the squared residuals."""
+    mixture = Noise.of(core, noise)
+    mean, variance = mixture.moments()
+    excess = (mixture.share * mixture.mean * mixture.excess).sum(axis=0)
+    scale = np.ones((len(core), 1))
+    for _ in range(3):
+        own = variance + (scale - 1) * excess
+        squares = _limited(rows.counts - mean, mean, own) ** 2
+        # A squared residual varies much more than a normal one's where the mean is small.
+        weight = rows.weight * excess * scale**2 / (own**2 + own**3 / (2 * mean**2))
+        information = np.vecdot(weight, excess)[:, None] + _NOISE_WEIGHT * np.minimum(scale, 1) ** 0.5
+        scale = np.maximum(1 + np.vecdot(weight, squares - variance)[:, None] / information, scale / 5)
+    return scale[:, 0]
+
+
+def _noise_scores(
+    counts: np.ndarray, mixture: Noise, posterior: Float[np.ndarray, "2 n"], linear_share: np.ndarray
+) -> Float[np.ndarray, "n 5"]:
+    """The derivatives of each row's log-probability in the parameters of `Noise`."""
+    from scipy.special import digamma
+
+    size = mixture.mean / mixture.excess
+    in_mean = size * (digamma(counts + size) - digamma(size) - np.log1p(mixture.excess))
+    in_excess = posterior * ((counts - mixture.mean) / (1 + mixture.excess) - in_mean)
+    both = in_excess.sum(axis=0)
+    odds = posterior[1] - mixture.share[1]
+    return np.stack([both * linear_share, both * (1 - linear_share), odds, posterior[1] * in_mean[1], in_excess[1]], -1)
+
+
+def _newton_step(information: np.ndarray, score: np.ndarray, longest: float) -> np.ndarray:
+    step = np.linalg.solve(information, score[..., None])[..., 0]
+    return step / np.maximum(abs(step).max(axis=-1, keepdims=True) / longest, 1)
+
+
+def _first_noise(rows: Rows, average: float) -> Float[np.ndarray, " 5"]:
+    """A start for the noise, from the squared residuals of the prior's coefficients."""
+    mean = rows.means(PRIORS[:, 0])
+    ratios = (2 * (rows.counts - mean) ** 2 / (rows.counts + mean))[rows.weight > 0]
+    excess = max(np.minimum(ratios, 4 * np.quantile(ratios, 0.9) + 20).mean() - 1, 0.2) if len(ratios) else 0.4
+    return np.array([np.log(excess / 2), np.log(excess / 2 / average), *_NOISE_PRIORS[2:, 0]])
+
+
+def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
+    """The posterior mode of what all series share. `start` is that of a shorter horizon."""
+    used = rows.weight > 0
+    series = np.nonzero(used)[0]
+    counts, offset, predictors, weight = (values[used] for values in rows)
+    average = max(np.expm1(np.log1p(counts).sum() / max(len(counts), 1)), 1)
+    noise_centre = _NOISE_PRIORS[:, 0] - [0, np.log(average), 0, 0, 0]
+    precision = np.diag(PRIORS[:, 1] ** -2)
+    noise_precision = np.diag(_NOISE_PRIORS[:, 1] ** -2)
+    coefficients, noise = (PRIORS[:, 0], _first_noise(rows, average)) if start is None else start[:2]
+    scale = np.ones(len(used))
+    for iteration in range(_ITERATIONS * (2 if start is None else 1)):
+        stop_if_asked()
+        if len(used) > 1 and iteration % 3 == 1:
+            scale = _noise_scales(rows, rows.means(coefficients), noise)
+        core = mean_of(offset + predictors @ coefficients)
+        mixture = Noise.of(core, _scaled(noise, scale)[series])
+        joint = np.log(mixture.share) + mixture.log_pmfs(counts)
+        log_prob = np.logaddexp(*joint)
+        posterior = np.exp(joint - log_prob)
+        surprise = -log_prob - np.log1p(2 * np.pi * mixture.variance[0]) / 2
+        robust = weight * _SURPRISE / np.maximum(surprise, _SURPRISE)
+
+        gain = robust * posterior / (1 + mixture.excess)
+        information = (predictors.T * (gain * mixture.mean).sum(axis=0)) @ predictors
+        score = (gain * (counts - mixture.mean)).sum(axis=0) @ predictors - precision @ (coefficients - PRIORS[:, 0])
+        coefficients = coefficients + _newton_step(information + precision, score, 0.5)
+
+        scores = _noise_scores(counts, mixture, posterior, 1 / (1 + np.exp(noise[1] - noise[0]) * core))
+        score = robust @ scores - noise_precision @ (noise - noise_centre)
+        outer_product = (scores.T * (robust**2 / weight)) @ scores
+        noise = noise + _newton_step(outer_product + noise_precision, score, 0.7)
+    covariance = np.linalg.inv(information + precision)
+    # The error of the coefficients adds to that of a forecast, and the residuals in the sample are too small by as much.
+    error = np.average(np.vecdot(predictors @ covariance, predictors), weights=gain.sum(axis=0) * core) if len(core) else 0
+    noise[1] = np.logaddexp(noise[1], np.log(max(error, 1e-100)))
+    return Regression(coefficients, noise, np.trace(covariance @ information))
+
+
+def own_regressions(rows: Rows, pooled: Regression) -> Regression:
+    """Each series' estimates, by a step of ridge regression from the panel's."""
+    core = rows.means(pooled.coefficients)
+    noise = _scaled(pooled.noise, _noise_scales(rows, core, pooled.noise))
+    mean, variance = Noise.of(core, noise[:, None]).moments()
+    gain = rows.weight * mean / variance
+    information = (rows.predictors * (gain * mean)[..., None]).mT @ rows.predictors
+    score = np.vecmat(gain * _limited(rows.counts - mean, mean, variance), rows.predictors)
+    diagonal = information.diagonal(0, 1, 2)
+    df = (diagonal / (diagonal + _OWN_SD**-2)).sum(axis=1)
+    coefficients = pooled.coefficients + _newton_step(information + np.eye(len(PRIORS)) / _OWN_SD**2, score, 0.5)
+    return Regression(coefficients, _scaled(pooled.noise, _noise_scales(rows, rows.means(coefficients), pooled.noise)), df)
+
+
+def pearson_residuals(rows: Rows, regression: Regression) -> Float[np.ndarray, "series n"]:
+    """The limited residuals of each series' regression over their sd; 0 at a row that is not used."""
+    mean, variance = Noise.of(rows.means(regression.coefficients), regression.noise[:, None]).moments()
+    return (rows.weight > 0) * np.clip((rows.counts - mean) / np.sqrt(variance), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)

@@ -1,0 +1,160 @@
+"""Seasonal indices that are learnt from earlier cycles only, so that their errors in the sample are honest ones.
+
+Time is cut into *cells*, of which a cycle has a whole number, the *slots*: 52 for a period of 52.18. The index of a
+cell compares the counts in that slot of the earlier cycles with what the level alone would have given. It starts from
+a prior index, such as the panel's, and is refined in two *stages*: first from the neighbouring slots, and then from the
+slot itself. Each stage has a discount, by which old cycles are forgotten, and a weight, in cycles, for what it refines.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._data.panel import Panel
+from .blocks import at_rows, discounted_sum, sum_by_group, window_sum
+from .pooling import grid_posterior
+
+#: The first stage averages over this share of a cycle to either side, if that is a whole slot.
+_REACH = 1 / 12
+#: This many counts are added to both sides of each comparison, so that no index is 0.
+_PSEUDOCOUNT = 0.1
+_DISCOUNTS = (1.0, 0.9, 0.75, 0.4)
+_WEIGHTS = (0.05, 0.4, 2.0, 8.0, 32.0)
+#: A stage with this discount and log weight changes next to nothing.
+NO_STAGE = (1.0, 8.0)
+#: Each discount and log weight that is tried, and its prior probability.
+_GRID = np.array([*((discount, np.log(weight)) for discount in _DISCOUNTS for weight in _WEIGHTS), NO_STAGE])
+_GRID_PRIOR = np.append(np.full(len(_GRID) - 1, 0.5 / (len(_GRID) - 1)), 0.5)
+#: A season that fits at most so many times into a longer one leaves it to that one to follow changes.
+_MOST_NESTED = 14
+
+
+def cells_of(panel: Panel, period: float, width: int) -> Int[np.ndarray, "series width"]:
+    """The cell of each series' first `width` rows, on an axis that the panel shares."""
+    cells = np.floor(panel.season_times(period, width) * (round(period) / period) + 1e-9).astype(int)
+    return np.broadcast_to(cells, (len(panel), width))
+
+
+def latest_cycle(cells: np.ndarray, last: np.ndarray | int, slots: int) -> np.ndarray:
+    """The cells, with any after `last` moved back by whole cycles."""
+    return cells - slots * np.maximum(-((last - cells) // slots), 0)
+
+
+def stages_of(period: float) -> tuple[int, ...]:
+    """The stages that a season has: 0 for the neighbouring slots, and 1 for the slot itself."""
+    return (0, 1) if round(period) * _REACH >= 1 else (1,)
+
+
+def _with_neighbours(values: Float[np.ndarray, "series cells"], reach: int) -> Float[np.ndarray, "series cells"]:
+    """A moving average whose weights fall in a straight line, to 0 just past `reach` cells to either side."""
+    if not reach:
+        return values
+    sums = np.pad(values, ((0, 0), (reach, reach)))
+    for _ in range(2):
+        sums = np.pad(sums, ((0, 0), (1, 0))).cumsum(axis=1)
+        sums = sums[:, reach + 1 :] - sums[:, : -reach - 1]
+    return np.maximum(sums, 0) / (reach + 1) ** 2
+
+
+class Cycles(NamedTuple):
+    """The counts of each cell, from a series' first, and what the level about them would have given."""
+
+    counts: Float[np.ndarray, "series cycles slots"]
+    expected: Float[np.ndarray, "series cycles slots"]
+
+    @classmethod
+    def of(
+        cls,
+        counts: Float[np.ndarray, "series time"],
+        factors: Float[np.ndarray, "series time"],
+        length: Int[np.ndarray, " series"],
+        cells: Int[np.ndarray, "series time"],
+        slots: int,
+    ) -> "Cycles":
+        """The `cells` count from 0. The result runs on for a cycle after the last, which forecasts need."""
+        exposure = np.where(np.isnan(counts), 0, factors)
+        counts = np.nan_to_num(counts)
+        level = np.maximum(window_sum(counts, slots, length), 0)
+        level /= np.maximum(window_sum(exposure, slots, length), np.maximum(exposure, 1e-100))
+        size = (cells.max() // slots + 3) * slots
+        sums = (sum_by_group(values, cells, size) for values in (counts, exposure * level))
+        return cls(*(values.reshape(len(counts), -1, slots) for values in sums))
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return self.counts[0].size
+
+    def _evidence(
+        self, prior: Float[np.ndarray, "series cells"], stage: int, discount: float | np.ndarray
+    ) -> tuple[Float[np.ndarray, "series cells"], ...]:
+        """For each cell: the discounted counts of earlier cycles, their expected sum, and its mean for one cycle."""
+        slots = self.counts.shape[-1]
+        reach = 0 if stage else int(slots * _REACH)
+
+        def earlier(values: np.ndarray, index: np.ndarray | float = 1.0) -> np.ndarray:
+            sums = np.zeros_like(values)
+            sums[:, 1:] = discounted_sum(values[:, :-1], discount)
+            sums = _with_neighbours(sums.reshape(prior.shape) * index, reach)
+            sums[:, :slots] = 0
+            return sums
+
+        expected = earlier(self.expected, prior)
+        return earlier(self.counts), expected, expected / np.maximum(earlier(1.0 * (self.expected > 0)), 1e-9)
+
+    def refined(
+        self, prior: Float[np.ndarray, "series cells"], stage: int, settings: Float[np.ndarray, "series 2"]
+    ) -> Float[np.ndarray, "series cells"]:
+        """The index after a stage with this discount and log weight."""
+        evidence = self._evidence(prior, stage, settings[:, 0, None, None])
+        return _shrunk(prior, np.exp(settings[:, 1:]), *evidence)
+
+    def grid_likelihoods(self, prior: Float[np.ndarray, "series cells"], stage: int) -> Float[np.ndarray, "series grid"]:
+        """The quasi-Poisson log-likelihood of the counts under the index of each setting of a stage."""
+        counts = self.counts.reshape(prior.shape)
+        expected = self.expected.reshape(prior.shape)
+        evidence = {discount: self._evidence(prior, stage, discount) for discount in _DISCOUNTS}
+        llf, squares = np.zeros((2, len(_GRID), len(prior)))
+        for j, (discount, log_weight) in enumerate(_GRID):
+            index = _shrunk(prior, np.exp(log_weight), *evidence[discount])
+            mean = expected * index
+            llf[j] = np.vecdot(counts, np.log(index)) - mean.sum(axis=1)
+            squares[j] = np.vecdot(counts - mean, counts - mean)
+        dispersion = np.maximum(squares.min(axis=0) / np.maximum(counts.sum(axis=1), 1), 1)
+        return (llf / dispersion).T
+
+
+def _shrunk(
+    prior: np.ndarray, weight: float | np.ndarray, counts: np.ndarray, expected: np.ndarray, of_one_cycle: np.ndarray
+) -> np.ndarray:
+    added = weight * of_one_cycle + _PSEUDOCOUNT
+    return prior * (counts + added) / (expected + added)
+
+
+def best_settings(
+    llf: Float[np.ndarray, "series grid"], period: float, periods: tuple[float, ...]
+) -> Float[np.ndarray, "series 2"]:
+    """The posterior mean of a stage's discount and log weight, from its `grid_likelihoods`."""
+    if any(1 < longer / period <= _MOST_NESTED and longer % period == 0 for longer in periods):
+        llf = np.where(_GRID[:, 0] == 1, llf, -np.inf)
+    return grid_posterior(llf, _GRID_PRIOR) @ _GRID
+
+
+class Index(NamedTuple):
+    """One season's index of each cell of some series, each from the cycles before it."""
+
+    values: Float[np.ndarray, "series cells"]
+    #: The cell of each row, counted from the series' first. It may run on past the counts.
+    cells: Int[np.ndarray, "series rows"]
+    slots: int
+
+    def known_at(self, origins: Int[np.ndarray, "series n"], rows: Int[np.ndarray, "series n"]) -> np.ndarray:
+        """The index of these rows, as it was known after the first `origins` rows."""
+        last = np.where(origins > 0, at_rows(self.cells, np.maximum(origins - 1, 0)), -1) + self.slots
+        return at_rows(self.values, latest_cycle(at_rows(self.cells, rows), last, self.slots))
+
+    def in_sample(self, width: int, look_ahead: bool = False) -> Float[np.ndarray, "series width"]:
+        """The index of the first rows. With `look_ahead` the first cycle, which has no index, takes the second's."""
+        cells = self.cells[:, :width]
+        return at_rows(self.values, cells + self.slots * (cells < self.slots) if look_ahead else cells)

@@ -1,0 +1,78 @@
+"""Wild counts: those that lie far outside the range of the counts just before them and at their point of the season.
+
+Only earlier counts decide, but for a series' first few. So the first count of a sudden outbreak is wild, and the
+second is not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._models.base.covariates import Season, periods_of
+from .blocks import at_rows, delayed, last_true, upper_quantile
+
+#: A count is compared with so many before it.
+_RECENT = 6
+#: A wild count is outside their range by so many standard deviations, on both of the `_scales`.
+_DEVIATIONS = 5.0
+#: Of the absolute difference of two independent standard normal values, a share and its quantile.
+_SHARE = 0.9
+_NORMAL_QUANTILE = 2.326
+
+
+def _scales(counts: np.ndarray) -> Float[np.ndarray, "2 *shape"]:
+    """The counts on the scale on which Poisson noise has variance 1, and on that of proportional noise."""
+    return np.stack([2 * np.sqrt(counts + 3 / 8), np.log(counts + 1)])
+
+
+def robust_spread(
+    counts: Float[np.ndarray, "series time"], factors: Float[np.ndarray, "series time"], season: Season
+) -> Float[np.ndarray, "series 2"]:
+    """The standard deviation of the noise on each of the two scales, from the changes over a step or over a cycle."""
+    rates = counts / factors
+    latest = at_rows(rates, np.maximum(last_true(~np.isnan(rates)), 0))
+    spreads = []
+    for lag in (1, *map(round, periods_of(season))):
+        changes = abs(_scales(counts) - _scales(delayed(latest, lag, np.nan) * factors))
+        spread = np.stack([upper_quantile(change, _SHARE) for change in changes], axis=1) / _NORMAL_QUANTILE
+        is_enough = (~np.isnan(changes[0])).sum(axis=1, keepdims=True) >= 2 * lag
+        spreads.append(np.where(is_enough | (lag == 1), spread, np.inf))
+    return np.maximum(np.min(spreads, axis=0), [1, 0])
+
+
+class Wild(NamedTuple):
+    """Which counts are wild, and what to put in their place."""
+
+    mask: Bool[np.ndarray, "series time"]
+    #: The counts, with each wild one moved to the nearer end of the range that it was compared with.
+    tamed: Float[np.ndarray, "series time"]
+
+    @classmethod
+    def of(
+        cls,
+        counts: Float[np.ndarray, "series time"],
+        factors: Float[np.ndarray, "series time"],
+        spread: Float[np.ndarray, "series 2"],
+        season: Season,
+    ) -> "Wild":
+        """`factors` are those of the covariates, and `spread` is the `robust_spread`."""
+        rates = counts / factors
+        length = counts.shape[1]
+        latest = last_true(~np.isnan(rates))
+        # Before the series stand its second six counts, so that its first six have something to be compared with.
+        before = np.pad(rates[:, : 2 * _RECENT], ((0, 0), (0, 2 * _RECENT)), constant_values=np.nan)
+        filled = np.hstack([before[:, _RECENT : 2 * _RECENT], at_rows(rates, np.maximum(latest, 0))])
+        others = [filled[:, shift : shift + length] for shift in range(_RECENT)]
+        has_range = sum(~np.isnan(values) for values in others) == _RECENT
+        lags = {round(k * period) + near for period in periods_of(season) for k in (1, 2) for near in (-1, 0, 1)}
+        low = high = others[0]
+        for values in (*others, *(delayed(rates, lag, np.nan) for lag in lags if lag < length)):
+            low = np.fmin(low, values)
+            high = np.fmax(high, values)
+        nearest = np.clip(counts, low * factors, high * factors)
+        is_far = (abs(_scales(counts) - _scales(nearest)) > _DEVIATIONS * spread.T[..., None]).all(axis=0)
+        direction = np.where(is_far & has_range, np.sign(counts - nearest), 0)
+        previous = delayed(at_rows(direction, np.maximum(latest, 0)), 1, 0)
+        mask = (direction != 0) & (direction != previous)
+        return cls(mask, np.where(mask, np.round(nearest), counts))
