@@ -71,7 +71,9 @@ def _joint_record(
     coupling = Coupling(spec, len(panel), weights)
     is_separate = separate_parameters(coupling, separate)
     fixed = fixed_values(coupling, panel.ids, is_separate, {} if options.fixed is None else options.fixed)
-    return JointRecord.fitted(coupling, on_one_time_axis(panel, by_times=bool(spec.model.season)), is_separate, fixed, names)
+    return JointRecord.fitted(
+        coupling, on_one_time_axis(panel, by_times=bool(spec.model.season)), is_separate, fixed, names
+    )
 
 
 @plain_numbers

@@ -28,7 +28,7 @@ _POOLED_SERIES = 500
 #: From so many series on, a panel has a seasonal index and a growth in common.
 _FEWEST_SERIES = 5
 #: A series weighs in the panel's total like counts whose variance is mean (1 + mean / this).
-_LARGE_MEAN = 10.0
+_LARGE_MEAN = 200.0
 
 
 class Estimates(NamedTuple):
@@ -66,14 +66,16 @@ def with_counts(
 
 def _first_settings(panel: Panel, season: Season, effects: Effects) -> Settings:
     """The settings that find the wild counts. The others are neutral."""
-    (spread,) = map_series(lambda block, own: (robust_spread(block.counts, own.at(block.exog), season),), panel, effects)
+    (spread,) = map_series(
+        lambda block, own: (robust_spread(block.counts, own.at(block.exog), season),), panel, effects
+    )
     series = len(panel)
     periods = periods_of(season)
     return Settings(
         *effects,
         spread=spread,
         average=np.ones(series),
-        stages=np.tile(NO_STAGE, (series, len(periods), 2, 1)),
+        stages=np.tile([*NO_STAGE, 1.0], (series, len(periods), 2, 1)),
         pattern=np.ones((series, sum(map(round, periods)))),
         from_pattern=np.zeros(series, int),
         usual_steps=np.zeros((series, len(DISCOUNTS))),
@@ -125,7 +127,7 @@ def _with_common_index(shared: Shared, panel: Panel, settings: Settings, season:
         cycles = Cycles.of(counts, factors, np.array([len(times)]), cells, slots)
         values = np.ones((1, cycles.size))
         for stage in stages_of(period):
-            best = best_settings(cycles.grid_likelihoods(values, stage), period, periods)
+            best = best_settings(*cycles.grid_likelihoods(values, stage), period, periods)
             values = cycles.refined(values, stage, best)
         tables.append(values[0, latest_cycle(np.arange(size), cells.max() + slots, slots)])
         factors = factors * Index(values, cells, slots).in_sample(len(times), look_ahead=True)
@@ -158,13 +160,14 @@ def shared_by(panel: Panel, settings: Settings, season: Season) -> Shared:
     return _common_growth(_common_index(panel, settings, season), panel, settings, season)
 
 
-def _stage_likelihoods(j: int, stage: int, history: History) -> tuple[Float[np.ndarray, "series grid"]]:
+def _stage_likelihoods(j: int, stage: int, history: History) -> tuple[np.ndarray, np.ndarray]:
+    """The `grid_likelihoods` of a stage of season j, given the settings of all before it."""
     cycles, index = history.unrefined(j, history.first_indices(j))
     prior = index.values
     for earlier in stages_of(periods_of(history.season)[j]):
         if earlier < stage:
             prior = cycles.refined(prior, earlier, history.settings.stages[:, j, earlier])
-    return (cycles.grid_likelihoods(prior, stage),)
+    return cycles.grid_likelihoods(prior, stage)
 
 
 def _pattern_and_steps(history: History) -> tuple[np.ndarray, np.ndarray]:
@@ -248,8 +251,10 @@ def estimate(panel: Panel, season: Season) -> tuple[Settings, Shared, Int[np.nda
     periods = periods_of(season)
     for j, period in enumerate(periods):
         for stage in stages_of(period):
-            (llf,) = map_series(on_history(partial(_stage_likelihoods, j, stage), season, shared), panel, settings)
-            settings.stages[:, j, stage] = best_settings(llf, period, periods)
+            llf, dispersion = map_series(
+                on_history(partial(_stage_likelihoods, j, stage), season, shared), panel, settings
+            )
+            settings.stages[:, j, stage] = best_settings(llf, dispersion, period, periods)
     pattern, usual_steps = map_series(on_history(_pattern_and_steps, season, shared), panel, settings)
     settings = settings._replace(pattern=pattern, usual_steps=usual_steps)
     shared = _common_growth(shared, panel, settings, season)

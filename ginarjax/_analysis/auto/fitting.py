@@ -27,7 +27,7 @@ from ..status import explosive
 from .blocks import Block, map_series
 from .candidates import Candidate, Fitted, with_parameters
 from .estimation import estimate
-from .record import AutoRecord, akaike_weights, common_sample
+from .record import LAGS, AutoRecord, akaike_weights, common_sample
 from .smoothing import Smoothing
 
 #: The counts that a process needs for each of its parameters.
@@ -36,8 +36,6 @@ _COUNTS_PER_PARAMETER = 5
 _MANY_SERIES = 20
 #: Binomial thinning can beat INGARCH only where the conditional variance is at most this many times the mean.
 _NEARLY_POISSON = 2.0
-#: The lags that any process uses. All are fitted to the counts that have these lags, so that they compare.
-_LAGS = (1, 2)
 
 #: Reasons to skip a candidate, each with the series for which it holds.
 _SkipRules = dict[str, Bool[np.ndarray, "*series"]]
@@ -161,8 +159,8 @@ def _fitted_candidates(panel: Panel, valid: Bool[np.ndarray, " series"], smoothi
     candidates: list[Candidate] = []
     with progress_bar(len(processes), "candidates") as bar:
         for label, options in processes.items():
-            spec = FitOptions.of(**options, hold_back=max(_LAGS), fixed=fixed or None).specify(panel)
-            spec = dataclasses.replace(spec, also_present=_LAGS)
+            spec = FitOptions.of(**options, hold_back=max(LAGS), fixed=fixed or None).specify(panel)
+            spec = dataclasses.replace(spec, also_present=LAGS)
             fewest = _COUNTS_PER_PARAMETER * spec.free_parameters
             longest = max(periods_of(spec.model.season), default=0)
             rules = {
@@ -226,7 +224,7 @@ def keep_candidates(earlier: AutoRecord, base: BatchRecord, source: Int[np.ndarr
     record = earlier.select(source)
     # A process cannot start from fewer counts than it has lags, so smoothing then takes over its weight.
     is_smoothing = np.array([not isinstance(candidate, Fitted) for candidate in record.candidates], bool)
-    can_start = (base.panel.length[:, None] > max(_LAGS)) | is_smoothing
+    can_start = (base.panel.length[:, None] > max(LAGS)) | is_smoothing
     weights = record.weights * _is_valid(base)[:, None] * can_start
     rescaled = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     weights = np.where(can_start.all(axis=1, keepdims=True), weights, rescaled)

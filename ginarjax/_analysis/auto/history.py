@@ -14,7 +14,7 @@ from ..._models.base.covariates import Season, periods_of
 from .blocks import Block, at_rows, delayed, discounted_sum, last_true
 from .covariates import Effects
 from .seasons import Cycles, Index, cells_of, latest_cycle, stages_of
-from .wild import Wild
+from .wild import Wild, shift_of_level
 
 #: The discounts of the levels after the first, which is the mean of all counts so far. The last is one count.
 DISCOUNTS = (0.99, 0.95, 0.8, 0.5, 0.0)
@@ -37,7 +37,11 @@ PRIORS = np.array(
     ]
 )
 #: A step between levels is half exceptional at this many times its usual size.
-_EXCEPTIONAL = 3.0
+_EXCEPTIONAL = 4.0
+#: As a predictor, the log of a seasonal index is limited to this size.
+_LARGEST_INDEX = 2.0
+#: A count says little of the level where the seasonal index is below this.
+_LEAST_CLEAR_INDEX = 0.3
 
 
 class Settings(NamedTuple):
@@ -49,8 +53,8 @@ class Settings(NamedTuple):
     spread: Float[np.ndarray, "series 2"]
     #: The mean count, after the covariates' factors are divided out. It is the level before the first count.
     average: Float[np.ndarray, " series"]
-    #: The discount and log weight of each stage of each season.
-    stages: Float[np.ndarray, "series periods 2 2"]
+    #: The discount, log weight and dispersion of each stage of each season.
+    stages: Float[np.ndarray, "series periods 2 3"]
     #: The seasonal indices at the end of the fitted counts, by slot, one season after another.
     pattern: Float[np.ndarray, "series slots"]
     #: 1 for a series that starts from `pattern` and not from the panel's index, since it lacks the fitted counts.
@@ -164,6 +168,15 @@ class History:
         return self.covariate_factors * self.seasonal_factors
 
     @cached_property
+    def shift(self) -> Int[np.ndarray, " series"]:
+        """The row at which a series passes from one steady level to quite another; -1 if it does not.
+
+        Unlike all else here it uses later counts. It serves the notes and the choice of rows, and is no predictor.
+        """
+        is_clear = ~np.isnan(self.counts) & (self.seasonal_factors > _LEAST_CLEAR_INDEX)
+        return shift_of_level(np.where(is_clear, self.counts / self.factors, np.nan), self.block.seen)
+
+    @cached_property
     def _levels(self) -> tuple[Float[np.ndarray, "levels+1 series origins"], np.ndarray]:
         """The log of each level, and the number of counted units that it rests on.
 
@@ -201,10 +214,10 @@ class History:
         steps = np.diff(levels, axis=0)
         usual = np.maximum(self.settings.usual_steps.T[..., None], units[1:] ** -0.5)
         ratio = np.square(steps / (_EXCEPTIONAL * usual)) ** 2
-        exceptional = steps * ratio / (1 + ratio)
-        # One count alone shows a shift only if it confirms a wild one.
-        is_wild = np.pad(self.wild.mask, ((0, 0), (1, 0)))
-        exceptional[-1] *= delayed(at_rows(is_wild, self.latest_origins), 1, False)
+        # One count alone shows no shift, unless it confirms a wild one.
+        ratio[-1] = 0
+        is_wild, confirms = (np.pad(values, ((0, 0), (1, 0))) for values in (self.wild.mask, self.wild.confirms))
+        exceptional = steps * np.where(confirms, 1, ratio / (1 + ratio))
 
         # A shift is no growth that will go on, so growth is limited as the steps are.
         limit = _EXCEPTIONAL * usual[-1, :, 1:]
@@ -232,6 +245,6 @@ class History:
         seasonal = sum((np.log(index.known_at(origins, rows)) for index in self.indices), np.zeros(rows.shape))
         at_origin = np.log(at_rows(self.seasonal_factors, np.maximum(origins - 1, 0)))
         # An index near 0, as on a day of closure, would otherwise outweigh all other rows.
-        of_season = np.clip(np.stack([seasonal - at_origin, seasonal], axis=-1), -1, 1)
+        of_season = np.clip(np.stack([seasonal - at_origin, seasonal], axis=-1), -_LARGEST_INDEX, _LARGEST_INDEX)
         offset = at_rows(self.log_levels[0], origins) + seasonal
         return offset, np.concatenate([at_rows(self._of_origins, origins), of_season], axis=-1)

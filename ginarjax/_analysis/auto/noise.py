@@ -14,6 +14,11 @@ _LEAST_EXCESS = 1e-3
 _CELLS_AT_ONCE = 2**18
 
 
+def relative_spread(mean: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """About the sd beyond Poisson noise over the mean, and always below 1."""
+    return np.sqrt(excess / (mean + excess))
+
+
 class Noise(NamedTuple):
     """Mixtures of any shape, with the core first on the first axis. A part's variance is mean (1 + excess)."""
 
@@ -25,14 +30,15 @@ class Noise(NamedTuple):
     def of(cls, mean: Float[np.ndarray, "*shape"], parameters: Float[np.ndarray, "*#shape 5"]) -> "Noise":
         """The mixtures whose core has this mean m and the variance m (1 + d + r m).
 
-        The parameters are the logs of d, of r, and of three things about the wide part: its odds, its mean over the
-        core's, and its excess over the core's.
+        The parameters are log d, log r, and three of the wide part: its log odds, its shift, and the log of its excess
+        over the core's. The log of its mean over the core's is the shift times `relative_spread`.
         """
-        linear, quadratic, odds, shift, widening = np.moveaxis(np.exp(parameters), -1, 0)
+        linear, quadratic, odds, _, widening = np.moveaxis(np.exp(parameters), -1, 0)
         excess = linear + quadratic * mean
-        share = odds / (1 + odds) + 0 * mean
         excesses = np.stack([excess, excess * widening]) + _LEAST_EXCESS
-        return cls(np.stack([1 - share, share]), np.stack([mean, mean * shift]), excesses)
+        share = odds / (1 + odds) + 0 * mean
+        shifted = mean * np.exp(parameters[..., 3] * relative_spread(mean, excesses[1]))
+        return cls(np.stack([1 - share, share]), np.stack([mean, shifted]), excesses)
 
     @classmethod
     def of_moments(cls, mean: Float[np.ndarray, "*shape"], variance: Float[np.ndarray, "*shape"]) -> "Noise":

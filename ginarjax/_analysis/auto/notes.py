@@ -8,14 +8,11 @@ from ..._data.values import describe_position
 from .blocks import at_rows
 from .covariates import standardised
 from .history import History
+from .wild import FEWEST_ON_A_SIDE, SHIFT_DEVIATIONS
 
 #: A note names at most so many wild counts, the last ones.
 _MOST_NAMED = 5
-#: A level has shifted if the means on the two sides of a time differ by so many sd of the counts about them.
-_SHIFT = 4.5
-#: A new level or spacing needs so many counts.
-_FEWEST_AFTER = 3
-#: A seasonal pattern has changed if some point of it moved by this factor, and by `_SHIFT` sd of the noise.
+#: A seasonal pattern has changed if some point of it moved by this factor, and by `SHIFT_DEVIATIONS` sd of the noise.
 _PATTERN_FACTOR = 3.0
 _COLLINEAR = 0.99
 
@@ -25,16 +22,15 @@ def _place(history: History, i: int, row: int) -> str:
 
 
 def _wild_counts(history: History) -> dict[int, str]:
-    """The wild counts, but for those that began a new level, which the next count kept nearer to than to the old."""
+    """The wild counts, but for those that the next count confirmed."""
     notes = {}
     for i in np.flatnonzero(history.wild.mask.any(axis=1)).tolist():
         rows = np.flatnonzero(history.block.seen[i])
-        roots = np.sqrt(history.block.counts[i, rows])
-        following = np.append(roots[1:], np.nan)
-        is_kept_to = abs(following - roots) < abs(following - np.sqrt(history.wild.tamed[i, rows]))
-        wild = rows[history.wild.mask[i, rows] & ~is_kept_to]
+        wild = rows[history.wild.mask[i, rows] & ~np.append(history.wild.confirms[i, rows[1:]], False)]
         if len(wild):
-            named = ", ".join(f"{history.block.counts[i, t]:.0f} at {_place(history, i, t)}" for t in wild[-_MOST_NAMED:])
+            named = ", ".join(
+                f"{history.block.counts[i, t]:.0f} at {_place(history, i, t)}" for t in wild[-_MOST_NAMED:]
+            )
             earlier = f", and {len(wild) - _MOST_NAMED} before them" if len(wild) > _MOST_NAMED else ""
             notes[i] = f"{'wild counts are' if len(wild) > 1 else 'a wild count is'} set aside: {named}{earlier}"
             if wild[-1] == rows[-1]:
@@ -43,24 +39,11 @@ def _wild_counts(history: History) -> dict[int, str]:
 
 
 def _shifts_of_level(history: History) -> dict[int, str]:
-    """The time that best parts each series into two levels, if they are far apart for the noise about them."""
-    seen = ~np.isnan(history.counts)
-    rates = np.nan_to_num(history.counts / history.covariate_factors)
-    roots = 2 * np.sqrt(rates + 3 / 8) * seen
-    before = seen.cumsum(axis=1)
-    after = before[:, -1:] - before
-    sums = roots.cumsum(axis=1)
-    gap = (sums[:, -1:] - sums) / np.maximum(after, 1) - sums / np.maximum(before, 1)
-    total = np.maximum(before[:, -1], 1)
-    explained = gap**2 * before * after / total[:, None] * (np.minimum(before, after) >= _FEWEST_AFTER)
-    last_before = explained.argmax(axis=1)
-    within = np.vecdot(roots, roots) - sums[:, -1] ** 2 / total - explained.max(axis=1)
-    size = abs(at_rows(gap * (explained > 0), last_before[:, None])[:, 0])
     notes = {}
-    for i in np.flatnonzero(size > _SHIFT * np.sqrt(np.maximum(within / total, 1))).tolist():
-        first = last_before[i] + 1 + int(history.block.seen[i, last_before[i] + 1 :].argmax())
-        old, new = (rates[i, side][seen[i, side]].mean() for side in (slice(first), slice(first, None)))
-        notes[i] = f"the level shifts from about {_rounded(old)} to {_rounded(new)} at {_place(history, i, first)}"
+    for i in np.flatnonzero(history.shift >= 0).tolist():
+        first = history.shift[i]
+        old, new = (_rounded(np.nanmean(side)) for side in np.split(history.counts[i], [first]))
+        notes[i] = f"the level shifts from about {old} to {new} at {_place(history, i, first)}"
     return notes
 
 
@@ -72,10 +55,10 @@ def _changes_of_spacing(history: History) -> dict[int, str]:
     """The series whose last counts are evenly and much further apart than most before them."""
     notes = {}
     seen = history.block.seen
-    for i in np.flatnonzero(seen.sum(axis=1) < history.block.panel.length - _FEWEST_AFTER).tolist():
+    for i in np.flatnonzero(seen.sum(axis=1) < history.block.panel.length - FEWEST_ON_A_SIDE).tolist():
         rows = np.flatnonzero(seen[i])
         gaps = np.diff(rows)
-        if len(gaps) > 2 * _FEWEST_AFTER and np.ptp(gaps[-_FEWEST_AFTER:]) == 0 and gaps[-1] > np.median(gaps):
+        if len(gaps) > 2 * FEWEST_ON_A_SIDE and np.ptp(gaps[-FEWEST_ON_A_SIDE:]) == 0 and gaps[-1] > np.median(gaps):
             first = rows[np.flatnonzero(gaps != gaps[-1])[-1] + 1]
             notes[i] = (
                 f"after {_place(history, i, first)} there is a count only every {gaps[-1]} steps; each is taken as "
@@ -94,7 +77,7 @@ def _changes_of_pattern(history: History) -> dict[int, str]:
     latest = at_rows(index.cells, length - 1) + 1 + np.arange(index.slots)
     now, then = (at_rows(index.values, cells) for cells in (latest, latest - cycles // 2 * index.slots))
     level: Float[np.ndarray, "series 1"] = history.settings.average[:, None]
-    is_far = 2 * abs(np.sqrt(now * level) - np.sqrt(then * level)) > _SHIFT * history.settings.spread[:, :1]
+    is_far = 2 * abs(np.sqrt(now * level) - np.sqrt(then * level)) > SHIFT_DEVIATIONS * history.settings.spread[:, :1]
     has_changed = is_far & (abs(np.log(now / then)) > np.log(_PATTERN_FACTOR)) & (cycles >= 8)
     note = "the seasonal pattern has changed, and the forecast follows the latest cycles"
     return dict.fromkeys(np.flatnonzero(has_changed.any(axis=1)).tolist(), note)

@@ -18,6 +18,8 @@ from .notes import notes_on
 from .pooling import softmax
 from .smoothing import Smoothing
 
+#: The lags that any process uses. All are fitted to the counts that have these lags, so that they compare.
+LAGS = (1, 2)
 #: Every candidate is wrong somewhere, so its likelihood counts only at this power.
 _TEMPERING = 0.2
 #: The share of the weight that goes to all contenders alike.
@@ -173,6 +175,11 @@ class AutoRecord:
         parts = self.parts()
         for members, values in zip(parts, in_parallel(last_weights, parts), strict=True):
             weights[members] = values
+        if self.smoothing is not None:
+            # A process has no forecast from missing counts, just as it has no score there.
+            ends = self.panel.start + self.panel.length
+            after_a_gap = np.isnan(self.panel.counts.take(ends[:, None] - np.array(LAGS), mode="clip")).any(axis=1)
+            weights[after_a_gap & weights.any(axis=1)] = np.eye(len(self.candidates))[0]
         return weights
 
     @cached_property

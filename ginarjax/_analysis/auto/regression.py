@@ -12,19 +12,23 @@ from ..._core.numerics.stopping import stop_if_asked
 from .blocks import at_rows
 from .covariates import LARGEST_LOG
 from .history import PRIORS, History
-from .noise import Noise
+from .noise import Noise, relative_spread
 
 #: The mean and sd of the prior of each parameter of `Noise`. The second is for r times the mean count.
-_NOISE_PRIORS = np.array([(-1.5, 2.5), (-1.5, 2.5), (-2.0, 1.0), (0.0, 0.3), (1.4, 1.0)])
+_NOISE_PRIORS = np.array([(-1.5, 2.5), (-1.5, 2.5), (-2.0, 1.0), (0.0, 0.7), (1.4, 1.0)])
 #: The sd of a series' own coefficient about the panel's.
-_OWN_SD = 0.1
+_OWN_SD = 0.2
+#: Besides, the panel's coefficient weighs as much as so many of the series' own rows.
+_PANEL_ROWS = 20
 #: The panel's noise weighs as much as so many rows in a series' own.
-_NOISE_WEIGHT = 8.0
+_NOISE_WEIGHT = 5.0
 #: A row whose log-probability is this far below a usual one's has no more say for lying further out.
 _SURPRISE = 10.0
 #: The same limit for a Pearson residual.
 _LARGEST_RESIDUAL = 4.0
 _ITERATIONS = 8
+#: A row weighs as the share of its series that is no later than it, to this power.
+_RECENCY = 1.0
 
 
 class Rows(NamedTuple):
@@ -46,9 +50,12 @@ class Rows(NamedTuple):
         # No index is known in the first cycle, so a series that can spare that cycle does not learn from it.
         length = history.block.panel.length[:, None]
         first = np.max([0 * length, *(index.slots * (length >= 4 * index.slots) for index in history.indices)], axis=0)
-        is_used = exists & ~np.isnan(counts) & (origins > first)
+        # A single shift of level says nothing of the errors to come.
+        spans_shift = (origins <= history.shift[:, None]) & (history.shift[:, None] <= rows)
+        is_used = exists & ~np.isnan(counts) & (origins > first) & ~spans_shift
+        recency = ((rows + 1) / length) ** _RECENCY
         offset = offset + np.log(at_rows(history.covariate_factors, rows))
-        return cls(np.nan_to_num(counts), offset, predictors, is_used / np.sqrt(horizon))
+        return cls(np.nan_to_num(counts), offset, predictors, is_used * recency / np.sqrt(horizon))
 
     def means(self, coefficients: Float[np.ndarray, "*series k"]) -> Float[np.ndarray, "series n"]:
         return mean_of(self.offset + np.matvec(self.predictors, coefficients))
@@ -104,9 +111,13 @@ def _noise_scores(
     size = mixture.mean / mixture.excess
     in_mean = size * (digamma(counts + size) - digamma(size) - np.log1p(mixture.excess))
     in_excess = posterior * ((counts - mixture.mean) / (1 + mixture.excess) - in_mean)
+    in_shift = posterior[1] * in_mean[1]
+    spread = relative_spread(mixture.mean[0], mixture.excess[1])
+    # The wide part's mean moves with its excess too.
+    in_excess[1] += in_shift * np.log(mixture.mean[1] / mixture.mean[0]) * (1 - spread**2) / 2
     both = in_excess.sum(axis=0)
     odds = posterior[1] - mixture.share[1]
-    return np.stack([both * linear_share, both * (1 - linear_share), odds, posterior[1] * in_mean[1], in_excess[1]], -1)
+    return np.stack([both * linear_share, both * (1 - linear_share), odds, in_shift * spread, in_excess[1]], axis=-1)
 
 
 def _newton_step(information: np.ndarray, score: np.ndarray, longest: float) -> np.ndarray:
@@ -156,7 +167,9 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
         noise = noise + _newton_step(outer_product + noise_precision, score, 0.7)
     covariance = np.linalg.inv(information + precision)
     # The error of the coefficients adds to that of a forecast, and the residuals in the sample are too small by as much.
-    error = np.average(np.vecdot(predictors @ covariance, predictors), weights=gain.sum(axis=0) * core) if len(core) else 0
+    error = (
+        np.average(np.vecdot(predictors @ covariance, predictors), weights=gain.sum(axis=0) * core) if len(core) else 0
+    )
     noise[1] = np.logaddexp(noise[1], np.log(max(error, 1e-100)))
     return Regression(coefficients, noise, np.trace(covariance @ information))
 
@@ -170,9 +183,14 @@ def own_regressions(rows: Rows, pooled: Regression) -> Regression:
     information = (rows.predictors * (gain * mean)[..., None]).mT @ rows.predictors
     score = np.vecmat(gain * _limited(rows.counts - mean, mean, variance), rows.predictors)
     diagonal = information.diagonal(0, 1, 2)
-    df = (diagonal / (diagonal + _OWN_SD**-2)).sum(axis=1)
-    coefficients = pooled.coefficients + _newton_step(information + np.eye(len(PRIORS)) / _OWN_SD**2, score, 0.5)
-    return Regression(coefficients, _scaled(pooled.noise, _noise_scales(rows, rows.means(coefficients), pooled.noise)), df)
+    precision = _OWN_SD**-2 + diagonal * _PANEL_ROWS / np.maximum(rows.weight.sum(axis=1, keepdims=True), 1)
+    df = (diagonal / (diagonal + precision)).sum(axis=1)
+    coefficients = pooled.coefficients + _newton_step(
+        information + precision[:, None] * np.eye(len(PRIORS)), score, 0.5
+    )
+    return Regression(
+        coefficients, _scaled(pooled.noise, _noise_scales(rows, rows.means(coefficients), pooled.noise)), df
+    )
 
 
 def pearson_residuals(rows: Rows, regression: Regression) -> Float[np.ndarray, "series n"]:

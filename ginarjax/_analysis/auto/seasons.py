@@ -15,19 +15,22 @@ from ..._data.panel import Panel
 from .blocks import at_rows, discounted_sum, sum_by_group, window_sum
 from .pooling import grid_posterior
 
-#: The first stage averages over this share of a cycle to either side, if that is a whole slot.
+#: The first stage averages over this share of a cycle to either side, if that is two slots or more.
 _REACH = 1 / 12
 #: This many counts are added to both sides of each comparison, so that no index is 0.
 _PSEUDOCOUNT = 0.1
 _DISCOUNTS = (1.0, 0.9, 0.75, 0.4)
-_WEIGHTS = (0.05, 0.4, 2.0, 8.0, 32.0)
+_WEIGHTS = (0.03, 0.4, 2.0, 8.0, 32.0)
 #: A stage with this discount and log weight changes next to nothing.
-NO_STAGE = (1.0, 8.0)
+NO_STAGE = (1.0, 12.0)
 #: Each discount and log weight that is tried, and its prior probability.
 _GRID = np.array([*((discount, np.log(weight)) for discount in _DISCOUNTS for weight in _WEIGHTS), NO_STAGE])
 _GRID_PRIOR = np.append(np.full(len(_GRID) - 1, 0.5 / (len(_GRID) - 1)), 0.5)
 #: A season that fits at most so many times into a longer one leaves it to that one to follow changes.
 _MOST_NESTED = 14
+_FEW_CYCLES = 4
+#: A slot that stands out by so many standard errors is shrunk half as much as the others.
+_SHARP = 6.0
 
 
 def cells_of(panel: Panel, period: float, width: int) -> Int[np.ndarray, "series width"]:
@@ -43,7 +46,7 @@ def latest_cycle(cells: np.ndarray, last: np.ndarray | int, slots: int) -> np.nd
 
 def stages_of(period: float) -> tuple[int, ...]:
     """The stages that a season has: 0 for the neighbouring slots, and 1 for the slot itself."""
-    return (0, 1) if round(period) * _REACH >= 1 else (1,)
+    return (0, 1) if round(period) * _REACH >= 2 else (1,)
 
 
 def _with_neighbours(values: Float[np.ndarray, "series cells"], reach: int) -> Float[np.ndarray, "series cells"]:
@@ -55,6 +58,20 @@ def _with_neighbours(values: Float[np.ndarray, "series cells"], reach: int) -> F
         sums = np.pad(sums, ((0, 0), (1, 0))).cumsum(axis=1)
         sums = sums[:, reach + 1 :] - sums[:, : -reach - 1]
     return np.maximum(sums, 0) / (reach + 1) ** 2
+
+
+class _Evidence(NamedTuple):
+    """What the earlier cycles say of each cell."""
+
+    #: Their discounted counts, and what the level and the prior index expect of those.
+    counts: Float[np.ndarray, "series cells"]
+    expected: Float[np.ndarray, "series cells"]
+    #: The counts that a weight of 1 is worth: those expected in one cycle, and fewer at a sharp peak or trough.
+    unit: Float[np.ndarray, "series cells"]
+
+    def index(self, prior: Float[np.ndarray, "series cells"], weight: float | np.ndarray) -> np.ndarray:
+        added = weight * self.unit + _PSEUDOCOUNT
+        return prior * (self.counts + added) / (self.expected + added)
 
 
 class Cycles(NamedTuple):
@@ -87,9 +104,12 @@ class Cycles(NamedTuple):
         return self.counts[0].size
 
     def _evidence(
-        self, prior: Float[np.ndarray, "series cells"], stage: int, discount: float | np.ndarray
-    ) -> tuple[Float[np.ndarray, "series cells"], ...]:
-        """For each cell: the discounted counts of earlier cycles, their expected sum, and its mean for one cycle."""
+        self,
+        prior: Float[np.ndarray, "series cells"],
+        stage: int,
+        discount: float | np.ndarray,
+        dispersion: float | np.ndarray,
+    ) -> _Evidence:
         slots = self.counts.shape[-1]
         reach = 0 if stage else int(slots * _REACH)
 
@@ -100,45 +120,51 @@ class Cycles(NamedTuple):
             sums[:, :slots] = 0
             return sums
 
+        counts = earlier(self.counts)
         expected = earlier(self.expected, prior)
-        return earlier(self.counts), expected, expected / np.maximum(earlier(1.0 * (self.expected > 0)), 1e-9)
+        of_one_cycle = expected / np.maximum(earlier(1.0 * (self.expected > 0)), 1e-9)
+        squared_deviation = 4 * (np.sqrt(counts) - np.sqrt(expected)) ** 2 / dispersion
+        return _Evidence(counts, expected, of_one_cycle / (1 + (squared_deviation / _SHARP**2) ** 2))
 
     def refined(
-        self, prior: Float[np.ndarray, "series cells"], stage: int, settings: Float[np.ndarray, "series 2"]
+        self, prior: Float[np.ndarray, "series cells"], stage: int, settings: Float[np.ndarray, "series 3"]
     ) -> Float[np.ndarray, "series cells"]:
-        """The index after a stage with this discount and log weight."""
-        evidence = self._evidence(prior, stage, settings[:, 0, None, None])
-        return _shrunk(prior, np.exp(settings[:, 1:]), *evidence)
+        """The index after a stage with this discount, log weight and dispersion."""
+        discount, log_weight, dispersion = settings.T[..., None]
+        return self._evidence(prior, stage, discount[..., None], dispersion).index(prior, np.exp(log_weight))
 
-    def grid_likelihoods(self, prior: Float[np.ndarray, "series cells"], stage: int) -> Float[np.ndarray, "series grid"]:
-        """The quasi-Poisson log-likelihood of the counts under the index of each setting of a stage."""
+    def grid_likelihoods(
+        self, prior: Float[np.ndarray, "series cells"], stage: int
+    ) -> tuple[Float[np.ndarray, "series grid"], Float[np.ndarray, " series"]]:
+        """The quasi-Poisson log-likelihood of the counts under each setting of a stage, and its dispersion."""
         counts = self.counts.reshape(prior.shape)
         expected = self.expected.reshape(prior.shape)
-        evidence = {discount: self._evidence(prior, stage, discount) for discount in _DISCOUNTS}
-        llf, squares = np.zeros((2, len(_GRID), len(prior)))
-        for j, (discount, log_weight) in enumerate(_GRID):
-            index = _shrunk(prior, np.exp(log_weight), *evidence[discount])
-            mean = expected * index
-            llf[j] = np.vecdot(counts, np.log(index)) - mean.sum(axis=1)
-            squares[j] = np.vecdot(counts - mean, counts - mean)
-        dispersion = np.maximum(squares.min(axis=0) / np.maximum(counts.sum(axis=1), 1), 1)
-        return (llf / dispersion).T
-
-
-def _shrunk(
-    prior: np.ndarray, weight: float | np.ndarray, counts: np.ndarray, expected: np.ndarray, of_one_cycle: np.ndarray
-) -> np.ndarray:
-    added = weight * of_one_cycle + _PSEUDOCOUNT
-    return prior * (counts + added) / (expected + added)
+        residuals = counts - expected * self._evidence(prior, stage, 1.0, np.inf).index(prior, 1.0)
+        # The first cycle has no index, so its residuals hold the whole season.
+        later = slice(self.counts.shape[-1], None)
+        squares = np.vecdot(residuals[:, later], residuals[:, later])
+        dispersion = np.maximum(squares / np.maximum(counts[:, later].sum(axis=1), 1), 1)[:, None]
+        evidence = {discount: self._evidence(prior, stage, discount, dispersion) for discount in _DISCOUNTS}
+        llf = []
+        for discount, log_weight in _GRID:
+            index = evidence[discount].index(prior, np.exp(log_weight))
+            llf.append(np.vecdot(counts, np.log(index)) - np.vecdot(expected, index))
+        return np.column_stack(llf) / dispersion, dispersion[:, 0]
 
 
 def best_settings(
-    llf: Float[np.ndarray, "series grid"], period: float, periods: tuple[float, ...]
-) -> Float[np.ndarray, "series 2"]:
-    """The posterior mean of a stage's discount and log weight, from its `grid_likelihoods`."""
+    llf: Float[np.ndarray, "series grid"],
+    dispersion: Float[np.ndarray, " series"],
+    period: float,
+    periods: tuple[float, ...],
+) -> Float[np.ndarray, "series 3"]:
+    """The posterior mean of a stage's discount and log weight, and its dispersion, from its `grid_likelihoods`."""
     if any(1 < longer / period <= _MOST_NESTED and longer % period == 0 for longer in periods):
         llf = np.where(_GRID[:, 0] == 1, llf, -np.inf)
-    return grid_posterior(llf, _GRID_PRIOR) @ _GRID
+    # The weights are averaged as the share that they leave to the counts of a few cycles.
+    shares = grid_posterior(llf, _GRID_PRIOR) / (1 + np.exp(_GRID[:, 1]) / _FEW_CYCLES)
+    share = shares.sum(axis=1)
+    return np.column_stack([shares @ _GRID[:, 0] / share, np.log(_FEW_CYCLES * (1 / share - 1)), dispersion])
 
 
 class Index(NamedTuple):

@@ -1,13 +1,14 @@
-"""Wild counts: those that lie far outside the range of the counts just before them and at their point of the season.
+"""Wild counts and shifts of level.
 
-Only earlier counts decide, but for a series' first few. So the first count of a sudden outbreak is wild, and the
+A count is wild if it lies far outside the range of those just before it and at its point of the last two cycles. Only
+earlier counts decide, but for a series' first few. So the first count of a sudden outbreak is wild, and the
 second is not.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..._models.base.covariates import Season, periods_of
 from .blocks import at_rows, delayed, last_true, upper_quantile
@@ -19,6 +20,10 @@ _DEVIATIONS = 5.0
 #: Of the absolute difference of two independent standard normal values, a share and its quantile.
 _SHARE = 0.9
 _NORMAL_QUANTILE = 2.326
+#: A level has shifted if the means on the two sides of a time differ by so many sd of the counts about them.
+SHIFT_DEVIATIONS = 4.0
+#: Each side needs so many counts.
+FEWEST_ON_A_SIDE = 3
 
 
 def _scales(counts: np.ndarray) -> Float[np.ndarray, "2 *shape"]:
@@ -47,6 +52,8 @@ class Wild(NamedTuple):
     mask: Bool[np.ndarray, "series time"]
     #: The counts, with each wild one moved to the nearer end of the range that it was compared with.
     tamed: Float[np.ndarray, "series time"]
+    #: Whether a count follows a wild one, and is nearer to that than to its replacement.
+    confirms: Bool[np.ndarray, "series time"]
 
     @classmethod
     def of(
@@ -73,6 +80,30 @@ class Wild(NamedTuple):
         nearest = np.clip(counts, low * factors, high * factors)
         is_far = (abs(_scales(counts) - _scales(nearest)) > _DEVIATIONS * spread.T[..., None]).all(axis=0)
         direction = np.where(is_far & has_range, np.sign(counts - nearest), 0)
-        previous = delayed(at_rows(direction, np.maximum(latest, 0)), 1, 0)
-        mask = (direction != 0) & (direction != previous)
-        return cls(mask, np.where(mask, np.round(nearest), counts))
+
+        def of_previous_count(values: np.ndarray) -> np.ndarray:
+            return delayed(at_rows(values, np.maximum(latest, 0)), 1, 0)
+
+        mask = (direction != 0) & (direction != of_previous_count(direction))
+        tamed = np.where(mask, np.round(nearest), counts)
+        to_wild, to_tamed = (abs(np.sqrt(rates) - np.sqrt(of_previous_count(y / factors))) for y in (counts, tamed))
+        return cls(mask, tamed, (to_wild < to_tamed) & ~mask)
+
+
+def shift_of_level(
+    rates: Float[np.ndarray, "series time"], seen: Bool[np.ndarray, "series time"]
+) -> Int[np.ndarray, " series"]:
+    """The first row with a count after the best split into two levels, if they are far apart; otherwise -1."""
+    is_known = ~np.isnan(rates)
+    roots = np.nan_to_num(_scales(rates)[0])
+    before = is_known.cumsum(axis=1)
+    after = before[:, -1:] - before
+    total = np.maximum(before[:, -1], 1)
+    sums = roots.cumsum(axis=1)
+    gap = (sums[:, -1:] - sums) / np.maximum(after, 1) - sums / np.maximum(before, 1)
+    explained = gap**2 * before * after / total[:, None]
+    last = explained.argmax(axis=1)[:, None]
+    variance = (np.vecdot(roots, roots) - sums[:, -1] ** 2 / total - explained.max(axis=1)) / total
+    is_far = abs(at_rows(gap, last)[:, 0]) > SHIFT_DEVIATIONS * np.sqrt(np.maximum(variance, 1))
+    is_long = at_rows(np.minimum(before, after), last)[:, 0] >= FEWEST_ON_A_SIDE
+    return np.where(is_far & is_long, (seen & (np.arange(rates.shape[1]) > last)).argmax(axis=1), -1)
