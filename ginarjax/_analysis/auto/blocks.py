@@ -88,6 +88,13 @@ def discounted_sum(values: np.ndarray, discount: float | np.ndarray) -> np.ndarr
     return sums
 
 
+def restarted_sum(values: np.ndarray, discount: float | np.ndarray, is_before: np.ndarray) -> np.ndarray:
+    """The `discounted_sum`, which begins anew after the first places, those that are marked by `is_before`."""
+    if not is_before.any():
+        return discounted_sum(values, discount)
+    return np.where(is_before, discounted_sum(values, discount), discounted_sum(values * ~is_before, discount))
+
+
 def window_sum(values: np.ndarray, width: int, length: Int[np.ndarray, " series"]) -> np.ndarray:
     """For values [series, time, ...], the sums of `width` rows about each, moved inside the series at its ends."""
     first = np.clip(np.arange(values.shape[1]) - width // 2, 0, np.maximum(length - width, 0)[:, None])

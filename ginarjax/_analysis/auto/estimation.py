@@ -23,7 +23,7 @@ _HORIZONS = np.array([1, 2, 3, 4, 6, 9, 14, 24, 48, 96, 192])
 #: A regression explains at most so many of a series' last counts.
 _MOST_ROWS = 2000
 #: The regression of a whole panel takes a sample of at most so many rows, of at most so many series.
-_POOLED_ROWS = 16_000
+_POOLED_ROWS = 32_000
 _POOLED_SERIES = 500
 #: From so many series on, a panel has a seasonal index and a growth in common.
 _FEWEST_SERIES = 5
@@ -78,13 +78,16 @@ def _first_settings(panel: Panel, season: Season, effects: Effects) -> Settings:
         stages=np.tile([*NO_STAGE, 1.0], (series, len(periods), 2, 1)),
         pattern=np.ones((series, sum(map(round, periods)))),
         from_pattern=np.zeros(series, int),
+        pattern_start=np.zeros(series, int),
+        level_start=np.zeros(series, int),
         usual_steps=np.zeros((series, len(DISCOUNTS))),
     )
 
 
-def _average(history: History) -> tuple[Float[np.ndarray, " series"]]:
+def _average_and_change(history: History) -> tuple[np.ndarray, np.ndarray]:
+    """The `average` and the `pattern_start` of `Settings`."""
     factors = np.sum(history.covariate_factors, axis=1, where=~np.isnan(history.counts))
-    return (np.nansum(history.counts, axis=1) / np.maximum(factors, 1e-100),)
+    return (np.nansum(history.counts, axis=1) / np.maximum(factors, 1e-100), history.pattern_change)
 
 
 def _sums_by_time(
@@ -170,8 +173,8 @@ def _stage_likelihoods(j: int, stage: int, history: History) -> tuple[np.ndarray
     return cycles.grid_likelihoods(prior, stage)
 
 
-def _pattern_and_steps(history: History) -> tuple[np.ndarray, np.ndarray]:
-    """The `pattern` and the `usual_steps` of `Settings`."""
+def _last_settings(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `pattern`, the `level_start` and the `usual_steps` of `Settings`."""
     last_row = history.block.panel.length[:, None] - 1
     patterns = [np.zeros((len(last_row), 0))]
     for period, index in zip(periods_of(history.season), history.indices, strict=True):
@@ -179,7 +182,8 @@ def _pattern_and_steps(history: History) -> tuple[np.ndarray, np.ndarray]:
         next_slot = at_rows(history.cells(period), last_row) + 1
         patterns.append(at_rows(index.values, next_cell + (np.arange(index.slots) - next_slot) % index.slots))
     steps = np.where(history.block.seen, abs(np.diff(history.log_levels[..., 1:], axis=0)), np.nan)
-    return np.hstack(patterns), np.column_stack([upper_quantile(step, 0.75) for step in steps])
+    level_start = np.maximum(history.shift, history.settings.pattern_start)
+    return np.hstack(patterns), level_start, np.column_stack([upper_quantile(step, 0.75) for step in steps])
 
 
 def _last_rows(length: Int[np.ndarray, " series"], most: int) -> Int[np.ndarray, "series n"]:
@@ -244,8 +248,10 @@ def estimate(panel: Panel, season: Season) -> tuple[Settings, Shared, Int[np.nda
         # A wild count would bend the slopes, and only slopes tell it from the effect of a covariate.
         effects, slopes_df = estimate_effects(with_counts(panel, settings, season, lambda past: past.counts), season)
         settings = _first_settings(panel, season, effects)
-    (average,) = map_series(on_history(_average, season, Shared.nothing(season)), panel, settings)
-    settings = settings._replace(average=average)
+    average, pattern_start = map_series(
+        on_history(_average_and_change, season, Shared.nothing(season)), panel, settings
+    )
+    settings = settings._replace(average=average, pattern_start=pattern_start)
 
     shared = _common_index(panel, settings, season)
     periods = periods_of(season)
@@ -255,8 +261,8 @@ def estimate(panel: Panel, season: Season) -> tuple[Settings, Shared, Int[np.nda
                 on_history(partial(_stage_likelihoods, j, stage), season, shared), panel, settings
             )
             settings.stages[:, j, stage] = best_settings(llf, dispersion, period, periods)
-    pattern, usual_steps = map_series(on_history(_pattern_and_steps, season, shared), panel, settings)
-    settings = settings._replace(pattern=pattern, usual_steps=usual_steps)
+    pattern, level_start, usual_steps = map_series(on_history(_last_settings, season, shared), panel, settings)
+    settings = settings._replace(pattern=pattern, level_start=level_start, usual_steps=usual_steps)
     shared = _common_growth(shared, panel, settings, season)
 
     horizons = _HORIZONS[: max(np.sum(2 * _HORIZONS <= panel.length.max()), 1)]

@@ -4,17 +4,18 @@ An *origin* is a number of rows that are known, so 0 comes before the first coun
 """
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..._models.base.covariates import Season, periods_of
-from .blocks import Block, at_rows, delayed, discounted_sum, last_true
+from .blocks import Block, at_rows, delayed, last_true, restarted_sum
 from .covariates import Effects
+from .regimes import change_of_pattern, shift_of_level
 from .seasons import Cycles, Index, cells_of, latest_cycle, stages_of
-from .wild import Wild, shift_of_level
+from .wild import Wild
 
 #: The discounts of the levels after the first, which is the mean of all counts so far. The last is one count.
 DISCOUNTS = (0.99, 0.95, 0.8, 0.5, 0.0)
@@ -37,7 +38,7 @@ PRIORS = np.array(
     ]
 )
 #: A step between levels is half exceptional at this many times its usual size.
-_EXCEPTIONAL = 4.0
+_EXCEPTIONAL = 3.0
 #: As a predictor, the log of a seasonal index is limited to this size.
 _LARGEST_INDEX = 2.0
 #: A count says little of the level where the seasonal index is below this.
@@ -59,6 +60,10 @@ class Settings(NamedTuple):
     pattern: Float[np.ndarray, "series slots"]
     #: 1 for a series that starts from `pattern` and not from the panel's index, since it lacks the fitted counts.
     from_pattern: Int[np.ndarray, " series"]
+    #: The row from which the shortest season is learnt anew, since its pattern changed there; otherwise 0.
+    pattern_start: Int[np.ndarray, " series"]
+    #: The row from which the levels are learnt anew, since they or the pattern shifted there; otherwise 0.
+    level_start: Int[np.ndarray, " series"]
     #: The upper quartile of the size of each step between levels.
     usual_steps: Float[np.ndarray, "series levels"]
 
@@ -134,6 +139,9 @@ class History:
         for index in shorter:
             factors = factors * index.in_sample(self.width, look_ahead=3 * index.slots <= slots)
         cycles = Cycles.of(self.counts, factors, self.block.panel.length, (cells - first)[:, : self.width], slots)
+        if j == 0:
+            start = self.settings.pattern_start[:, None]
+            cycles = cycles._replace(start=at_rows(cells - first, start) * (start > 0))
         every_cell = first + np.arange(cycles.size)
         prior = self.shared.index_at(j, every_cell, slots)
         if self.settings.from_pattern.any():
@@ -168,11 +176,16 @@ class History:
         return self.covariate_factors * self.seasonal_factors
 
     @cached_property
-    def shift(self) -> Int[np.ndarray, " series"]:
-        """The row at which a series passes from one steady level to quite another; -1 if it does not.
+    def pattern_change(self) -> Int[np.ndarray, " series"]:
+        """The `change_of_pattern` in the shortest season, which needs a whole number of steps."""
+        periods = periods_of(self.season)
+        if not periods or periods[0] % 1:
+            return np.zeros(len(self.counts), int)
+        return change_of_pattern(self.counts / self.covariate_factors, self.block.seen, int(periods[0]))
 
-        Unlike all else here it uses later counts. It serves the notes and the choice of rows, and is no predictor.
-        """
+    @cached_property
+    def shift(self) -> Int[np.ndarray, " series"]:
+        """The `shift_of_level` that is left when the season and the covariates are divided out."""
         is_clear = ~np.isnan(self.counts) & (self.seasonal_factors > _LEAST_CLEAR_INDEX)
         return shift_of_level(np.where(is_clear, self.counts / self.factors, np.nan), self.block.seen)
 
@@ -185,11 +198,13 @@ class History:
         """
         counts = np.pad(np.nan_to_num(self.counts), ((0, 0), (1, 0)))
         factors = np.pad(np.where(np.isnan(self.counts), 0, self.factors), ((0, 0), (1, 0)))
-        units = [counts.cumsum(axis=1) + 0.5]
-        levels = [units[0] / (factors.cumsum(axis=1) + 0.5 / np.maximum(self.settings.average, 0.5)[:, None])]
+        start = self.settings.level_start[:, None]
+        summed = partial(restarted_sum, is_before=(np.arange(self.width + 1) <= start) & (start > 0))
+        units = [summed(counts, 1.0) + 0.5]
+        levels = [units[0] / (summed(factors, 1.0) + 0.5 / np.maximum(self.settings.average, 0.5)[:, None])]
         for discount in DISCOUNTS:
-            units.append(discounted_sum(counts, discount) + 1)
-            levels.append(units[-1] / (discounted_sum(factors, discount) + 1 / levels[-1]))
+            units.append(summed(counts, discount) + 1)
+            levels.append(units[-1] / (summed(factors, discount) + 1 / levels[-1]))
         return np.log(levels), np.array(units)
 
     @property

@@ -1,19 +1,16 @@
 """What the user is told about a series: its wild counts, a recent change, and covariates that move together."""
 
 import numpy as np
-from jaxtyping import Float
 
 from ..._data.notices import quoted
 from ..._data.values import describe_position
-from .blocks import at_rows
 from .covariates import standardised
 from .history import History
-from .wild import FEWEST_ON_A_SIDE, SHIFT_DEVIATIONS
+from .regimes import FEWEST_ON_A_SIDE
 
 #: A note names at most so many wild counts, the last ones.
 _MOST_NAMED = 5
-#: A seasonal pattern has changed if some point of it moved by this factor, and by `SHIFT_DEVIATIONS` sd of the noise.
-_PATTERN_FACTOR = 3.0
+#: Two covariates move together if their correlation is above this in size.
 _COLLINEAR = 0.99
 
 
@@ -40,7 +37,7 @@ def _wild_counts(history: History) -> dict[int, str]:
 
 def _shifts_of_level(history: History) -> dict[int, str]:
     notes = {}
-    for i in np.flatnonzero(history.shift >= 0).tolist():
+    for i in np.flatnonzero(history.shift).tolist():
         first = history.shift[i]
         old, new = (_rounded(np.nanmean(side)) for side in np.split(history.counts[i], [first]))
         notes[i] = f"the level shifts from about {old} to {new} at {_place(history, i, first)}"
@@ -68,19 +65,8 @@ def _changes_of_spacing(history: History) -> dict[int, str]:
 
 
 def _changes_of_pattern(history: History) -> dict[int, str]:
-    """The series whose shortest season looks quite different now from how it did half way through."""
-    if not history.indices:
-        return {}
-    index = history.indices[0]
-    length = history.block.panel.length[:, None]
-    cycles = length // index.slots
-    latest = at_rows(index.cells, length - 1) + 1 + np.arange(index.slots)
-    now, then = (at_rows(index.values, cells) for cells in (latest, latest - cycles // 2 * index.slots))
-    level: Float[np.ndarray, "series 1"] = history.settings.average[:, None]
-    is_far = 2 * abs(np.sqrt(now * level) - np.sqrt(then * level)) > SHIFT_DEVIATIONS * history.settings.spread[:, :1]
-    has_changed = is_far & (abs(np.log(now / then)) > np.log(_PATTERN_FACTOR)) & (cycles >= 8)
-    note = "the seasonal pattern has changed, and the forecast follows the latest cycles"
-    return dict.fromkeys(np.flatnonzero(has_changed.any(axis=1)).tolist(), note)
+    rows = history.pattern_change
+    return {i: f"the seasonal pattern changes at {_place(history, i, rows[i])}" for i in np.flatnonzero(rows).tolist()}
 
 
 def _collinear_pairs(history: History) -> dict[int, str]:

@@ -50,8 +50,10 @@ class Rows(NamedTuple):
         # No index is known in the first cycle, so a series that can spare that cycle does not learn from it.
         length = history.block.panel.length[:, None]
         first = np.max([0 * length, *(index.slots * (length >= 4 * index.slots) for index in history.indices)], axis=0)
-        # A single shift of level says nothing of the errors to come.
-        spans_shift = (origins <= history.shift[:, None]) & (history.shift[:, None] <= rows)
+        # A single shift says nothing of the errors to come. A new pattern takes a cycle to be seen.
+        start = history.settings.level_start[:, None]
+        cycle = (history.settings.pattern_start[:, None] > 0) * sum(index.slots for index in history.indices[:1])
+        spans_shift = (origins <= start + cycle + 1) & (start <= rows) & (start > 0)
         is_used = exists & ~np.isnan(counts) & (origins > first) & ~spans_shift
         recency = ((rows + 1) / length) ** _RECENCY
         offset = offset + np.log(at_rows(history.covariate_factors, rows))
@@ -140,6 +142,9 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
     counts, offset, predictors, weight = (values[used] for values in rows)
     average = max(np.expm1(np.log1p(counts).sum() / max(len(counts), 1)), 1)
     noise_centre = _NOISE_PRIORS[:, 0] - [0, np.log(average), 0, 0, 0]
+    if start is not None:
+        # Where the rows say little, the noise stays that of the shorter horizon.
+        noise_centre[:2] = start.noise[:2]
     precision = np.diag(PRIORS[:, 1] ** -2)
     noise_precision = np.diag(_NOISE_PRIORS[:, 1] ** -2)
     coefficients, noise = (PRIORS[:, 0], _first_noise(rows, average)) if start is None else start[:2]
@@ -167,9 +172,8 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
         noise = noise + _newton_step(outer_product + noise_precision, score, 0.7)
     covariance = np.linalg.inv(information + precision)
     # The error of the coefficients adds to that of a forecast, and the residuals in the sample are too small by as much.
-    error = (
-        np.average(np.vecdot(predictors @ covariance, predictors), weights=gain.sum(axis=0) * core) if len(core) else 0
-    )
+    say = gain.sum(axis=0) * counts
+    error = say @ np.vecdot(predictors @ covariance, predictors) / max(say.sum(), 1e-100)
     noise[1] = np.logaddexp(noise[1], np.log(max(error, 1e-100)))
     return Regression(coefficients, noise, np.trace(covariance @ information))
 

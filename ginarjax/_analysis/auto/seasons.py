@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._data.panel import Panel
-from .blocks import at_rows, discounted_sum, sum_by_group, window_sum
+from .blocks import at_rows, restarted_sum, sum_by_group, window_sum
 from .pooling import grid_posterior
 
 #: The first stage averages over this share of a cycle to either side, if that is two slots or more.
@@ -28,9 +28,12 @@ _GRID = np.array([*((discount, np.log(weight)) for discount in _DISCOUNTS for we
 _GRID_PRIOR = np.append(np.full(len(_GRID) - 1, 0.5 / (len(_GRID) - 1)), 0.5)
 #: A season that fits at most so many times into a longer one leaves it to that one to follow changes.
 _MOST_NESTED = 14
+#: The weights of the grid are averaged as the share that they leave to the counts of so many cycles.
 _FEW_CYCLES = 4
 #: A slot that stands out by so many standard errors is shrunk half as much as the others.
 _SHARP = 6.0
+#: A slot towers over its neighbours if its index is this many times theirs.
+_TOWERING = 2.0
 
 
 def cells_of(panel: Panel, period: float, width: int) -> Int[np.ndarray, "series width"]:
@@ -79,6 +82,8 @@ class Cycles(NamedTuple):
 
     counts: Float[np.ndarray, "series cycles slots"]
     expected: Float[np.ndarray, "series cycles slots"]
+    #: The cell from which the index is learnt anew, or 0.
+    start: Int[np.ndarray, "#series 1"] = np.zeros((1, 1), int)
 
     @classmethod
     def of(
@@ -92,8 +97,8 @@ class Cycles(NamedTuple):
         """The `cells` count from 0. The result runs on for a cycle after the last, which forecasts need."""
         exposure = np.where(np.isnan(counts), 0, factors)
         counts = np.nan_to_num(counts)
-        level = np.maximum(window_sum(counts, slots, length), 0)
-        level /= np.maximum(window_sum(exposure, slots, length), np.maximum(exposure, 1e-100))
+        in_window = np.maximum(window_sum(exposure, slots, length), np.maximum(exposure, 1e-100))
+        level = np.maximum(window_sum(counts, slots, length), 0) / in_window
         size = (cells.max() // slots + 3) * slots
         sums = (sum_by_group(values, cells, size) for values in (counts, exposure * level))
         return cls(*(values.reshape(len(counts), -1, slots) for values in sums))
@@ -112,10 +117,11 @@ class Cycles(NamedTuple):
     ) -> _Evidence:
         slots = self.counts.shape[-1]
         reach = 0 if stage else int(slots * _REACH)
+        is_before = (np.arange(self.size) < self.start).reshape(len(self.start), -1, slots)
 
         def earlier(values: np.ndarray, index: np.ndarray | float = 1.0) -> np.ndarray:
             sums = np.zeros_like(values)
-            sums[:, 1:] = discounted_sum(values[:, :-1], discount)
+            sums[:, 1:] = restarted_sum(values[:, :-1], discount, is_before[:, :-1])
             sums = _with_neighbours(sums.reshape(prior.shape) * index, reach)
             sums[:, :slots] = 0
             return sums
@@ -137,14 +143,20 @@ class Cycles(NamedTuple):
         self, prior: Float[np.ndarray, "series cells"], stage: int
     ) -> tuple[Float[np.ndarray, "series grid"], Float[np.ndarray, " series"]]:
         """The quasi-Poisson log-likelihood of the counts under each setting of a stage, and its dispersion."""
-        counts = self.counts.reshape(prior.shape)
-        expected = self.expected.reshape(prior.shape)
+        # The first cycle of a new pattern could not be foreseen, and the cycles before it no longer matter.
+        is_scored = np.arange(self.size) >= (self.start + self.counts.shape[-1]) * (self.start > 0)
+        counts = self.counts.reshape(prior.shape) * is_scored
+        expected = self.expected.reshape(prior.shape) * is_scored
         residuals = counts - expected * self._evidence(prior, stage, 1.0, np.inf).index(prior, 1.0)
         # The first cycle has no index, so its residuals hold the whole season.
         later = slice(self.counts.shape[-1], None)
         squares = np.vecdot(residuals[:, later], residuals[:, later])
         dispersion = np.maximum(squares / np.maximum(counts[:, later].sum(axis=1), 1), 1)[:, None]
         evidence = {discount: self._evidence(prior, stage, discount, dispersion) for discount in _DISCOUNTS}
+        if stage == 0:
+            # A slot that towers over its neighbours is the next stage's to explain, and must not be smeared over them.
+            own, near = (self._evidence(prior, each, 1.0, np.inf).index(prior, 1.0) for each in (1, 0))
+            counts, expected = (values * (own < _TOWERING * near) for values in (counts, expected))
         llf = []
         for discount, log_weight in _GRID:
             index = evidence[discount].index(prior, np.exp(log_weight))
@@ -161,7 +173,6 @@ def best_settings(
     """The posterior mean of a stage's discount and log weight, and its dispersion, from its `grid_likelihoods`."""
     if any(1 < longer / period <= _MOST_NESTED and longer % period == 0 for longer in periods):
         llf = np.where(_GRID[:, 0] == 1, llf, -np.inf)
-    # The weights are averaged as the share that they leave to the counts of a few cycles.
     shares = grid_posterior(llf, _GRID_PRIOR) / (1 + np.exp(_GRID[:, 1]) / _FEW_CYCLES)
     share = shares.sum(axis=1)
     return np.column_stack([shares @ _GRID[:, 0] / share, np.log(_FEW_CYCLES * (1 / share - 1)), dispersion])

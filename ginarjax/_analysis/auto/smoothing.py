@@ -56,7 +56,11 @@ class Smoothing(Candidate):
     def moved(self, old: Panel, new: Panel, valid: Int[np.ndarray, " valid"]) -> "Smoothing":
         """The candidate for the `new` counts of the same series, of which those at the positions `valid` can be used."""
         goes_on = (new.length >= old.length) & (np.equal(new.first_time, old.first_time) | (not self.season))
-        settings = self.settings._replace(from_pattern=self.settings.from_pattern | ~goes_on)
+        settings = self.settings._replace(
+            from_pattern=self.settings.from_pattern | ~goes_on,
+            pattern_start=self.settings.pattern_start * goes_on,
+            level_start=self.settings.level_start * goes_on,
+        )
         if len(new) == 1:
             # One series of a panel keeps what it knew of the others.
             shared = self.shared if goes_on.all() else Shared.nothing(self.season)

@@ -1,14 +1,14 @@
-"""Wild counts and shifts of level.
+"""Wild counts.
 
 A count is wild if it lies far outside the range of those just before it and at its point of the last two cycles. Only
-earlier counts decide, but for a series' first few. So the first count of a sudden outbreak is wild, and the
-second is not.
+earlier counts decide, but at the start of a series, which has too few. So the first count of a sudden outbreak is
+wild, and the second is not.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ..._models.base.covariates import Season, periods_of
 from .blocks import at_rows, delayed, last_true, upper_quantile
@@ -20,10 +20,6 @@ _DEVIATIONS = 5.0
 #: Of the absolute difference of two independent standard normal values, a share and its quantile.
 _SHARE = 0.9
 _NORMAL_QUANTILE = 2.326
-#: A level has shifted if the means on the two sides of a time differ by so many sd of the counts about them.
-SHIFT_DEVIATIONS = 4.0
-#: Each side needs so many counts.
-FEWEST_ON_A_SIDE = 3
 
 
 def _scales(counts: np.ndarray) -> Float[np.ndarray, "2 *shape"]:
@@ -44,6 +40,14 @@ def robust_spread(
         is_enough = (~np.isnan(changes[0])).sum(axis=1, keepdims=True) >= 2 * lag
         spreads.append(np.where(is_enough | (lag == 1), spread, np.inf))
     return np.maximum(np.min(spreads, axis=0), [1, 0])
+
+
+def _a_cycle_away(rates: Float[np.ndarray, "series time"], lag: int) -> Float[np.ndarray, "series time"]:
+    """The rates of `lag` rows earlier. The first rows, which have none, take those of `lag` rows later."""
+    away = delayed(rates, lag, np.nan)
+    later = rates[:, lag : 2 * lag]
+    away[:, : later.shape[1]] = later
+    return away
 
 
 class Wild(NamedTuple):
@@ -74,7 +78,7 @@ class Wild(NamedTuple):
         has_range = sum(~np.isnan(values) for values in others) == _RECENT
         lags = {round(k * period) + near for period in periods_of(season) for k in (1, 2) for near in (-1, 0, 1)}
         low = high = others[0]
-        for values in (*others, *(delayed(rates, lag, np.nan) for lag in lags if lag < length)):
+        for values in (*others, *(_a_cycle_away(rates, lag) for lag in lags if lag < length)):
             low = np.fmin(low, values)
             high = np.fmax(high, values)
         nearest = np.clip(counts, low * factors, high * factors)
@@ -88,22 +92,3 @@ class Wild(NamedTuple):
         tamed = np.where(mask, np.round(nearest), counts)
         to_wild, to_tamed = (abs(np.sqrt(rates) - np.sqrt(of_previous_count(y / factors))) for y in (counts, tamed))
         return cls(mask, tamed, (to_wild < to_tamed) & ~mask)
-
-
-def shift_of_level(
-    rates: Float[np.ndarray, "series time"], seen: Bool[np.ndarray, "series time"]
-) -> Int[np.ndarray, " series"]:
-    """The first row with a count after the best split into two levels, if they are far apart; otherwise -1."""
-    is_known = ~np.isnan(rates)
-    roots = np.nan_to_num(_scales(rates)[0])
-    before = is_known.cumsum(axis=1)
-    after = before[:, -1:] - before
-    total = np.maximum(before[:, -1], 1)
-    sums = roots.cumsum(axis=1)
-    gap = (sums[:, -1:] - sums) / np.maximum(after, 1) - sums / np.maximum(before, 1)
-    explained = gap**2 * before * after / total[:, None]
-    last = explained.argmax(axis=1)[:, None]
-    variance = (np.vecdot(roots, roots) - sums[:, -1] ** 2 / total - explained.max(axis=1)) / total
-    is_far = abs(at_rows(gap, last)[:, 0]) > SHIFT_DEVIATIONS * np.sqrt(np.maximum(variance, 1))
-    is_long = at_rows(np.minimum(before, after), last)[:, 0] >= FEWEST_ON_A_SIDE
-    return np.where(is_far & is_long, (seen & (np.arange(rates.shape[1]) > last)).argmax(axis=1), -1)
