@@ -10,6 +10,7 @@ from scipy import stats
 import ginarjax as gj
 from ginarjax._models.laws.pmfs import HUB_LEVELS
 
+from accuracy import demand_and_hubs
 from baselines.peers import outside
 from harness.timing import DATA, timed
 from speed.latency import unit
@@ -105,3 +106,4 @@ def run(peers):
     _panels(peers)
     _one_step(peers)
     _intervals()
+    demand_and_hubs.run(peers)

@@ -20,7 +20,6 @@ from .._fit.methods.estimate import Fits, Mark, Outcome
 from .._fit.methods.verdict import CrossCovariance
 from .._fit.tables import counts_to_tabulate
 from .._models import engine_for, engine_of
-from .._models.base.covariates import Season
 from .._models.base.engine import Engine
 from .._models.base.history import past_columns
 from .._models.base.inspection import with_tables_for

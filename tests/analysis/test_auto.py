@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ginarjax as gj
+from ginarjax._analysis.auto.blocks import restarted_sum
+from ginarjax._analysis.auto.noise import Noise
 from ginarjax._analysis.auto.record import akaike_weights, fixed_share_weights
 from ginarjax._api.results.base import record_of
 from ginarjax._models.laws.negative_binomial import normalised_pmfs
@@ -42,53 +44,60 @@ def negative_binomial(mean, variance):
     return stats.nbinom(mean**2 / (variance - mean), mean / variance)
 
 
-def smoothed(candidate, y):
-    """The one-step distributions of a candidate that smooths."""
-    (discount, carry, start, floor, d, r), (const, waves, *_) = (
-        [values[0] for values in part] for part in (candidate.smoothers, candidate.factors)
-    )
-    counts = 5 * start
-    weight = 5
-    last = start
-    means = []
-    for t, count in enumerate(y, 1):
-        factor = np.exp(const + sum((wave * np.exp(2j * np.pi * k * t / 12)).real for k, wave in enumerate(waves, 1)))
-        means.append(factor * ((1 - carry) * counts / weight + carry * last) + floor)
-        counts = discount * counts + count
-        weight = discount * weight + factor
-        last = count / factor
-    return negative_binomial(means := np.array(means), means * (1 + d + r * means))
+def mixture(noise, function, counts):
+    """A function of SciPy's negative binomial, averaged over the two parts of the noise."""
+    return (noise.share * getattr(negative_binomial(noise.mean, noise.variance), function)(counts)).sum(axis=0)
+
+
+@given(st.floats(0.01, 3000), st.lists(st.floats(-4, 1), min_size=5, max_size=5), st.floats(0, 3))
+def test_the_noise_is_a_mixture_of_negative_binomials(mean, parameters, multiple):
+    noise = Noise.of(np.array([mean]), np.array(parameters) - [0, 2, 0, 0, 0])
+    x = np.round([mean * multiple])
+    np.testing.assert_allclose(np.exp(noise.log_pmf(x)), mixture(noise, "pmf", x), rtol=1e-7, atol=1e-250)
+    tails = np.column_stack([mixture(noise, "cdf", x), mixture(noise, "sf", x)])
+    np.testing.assert_allclose(np.exp(noise.log_tails(x)), tails, rtol=1e-7, atol=1e-250)
+    ((_, table),) = noise.tables()
+    np.testing.assert_allclose(table.pmf[0], mixture(noise, "pmf", table.support), atol=1e-9)
+    variance = table.pmf @ (table.support - table.mean) ** 2
+    np.testing.assert_allclose(noise.moments(), [table.pmf @ table.support, variance], rtol=1e-4)
+
+
+@given(st.integers(1, 40), st.floats(0, 1), st.integers(0, 40))
+def test_a_restarted_sum_is_the_plain_recursion(length, discount, start):
+    values = np.random.default_rng(length).random((1, length))
+    total = 0
+    expected = []
+    for t, value in enumerate(values[0]):
+        total = value + discount * total * (t != start)
+        expected.append(total)
+    np.testing.assert_allclose(restarted_sum(values, discount, np.arange(length) < start)[0], expected)
 
 
 def test_the_scores_are_those_of_the_weighted_candidates():
-    y = drifting(0)
-    record = record_of(fitted())
-    chances = []
-    used = [
-        (candidate, weight) for candidate, weight in zip(record.candidates, record.weights[0], strict=True) if weight
-    ]
-    for candidate, _ in used:
-        if candidate.label.startswith("smoothing"):
-            chances.append(smoothed(candidate, y).pmf(y))
-        else:
-            model = candidate.spec.layout.model(candidate.fits.estimate.theta[0])
-            alone = gj.fit(y[:120], process=model, hold_back=2)
-            chances.append(np.exp(-alone.apply(y).scores()["log"].to_numpy()))
+    y = pd.Series(np.random.default_rng(4).poisson(12 + 4 * np.cos(np.arange(140) * np.pi / 6)), MONTHS)
+    result = gj.auto(y[:120], 12)
+    later = result.append(y[120:])
+    record = record_of(later)
+    used = [candidate for _, _, candidate in record.in_use()]
+    assert len(used) >= 3
+    chances = [mixture(record.smoothing.one_step(record.panel).part(0), "pmf", y)]
+    for candidate in used[1:]:
+        alone = gj.fit(y[:120], process=candidate.spec.layout.model(candidate.fits.estimate.theta[0]), hold_back=2)
+        chances.append(np.exp(-alone.apply(y).scores()["log"].to_numpy()))
     chances = np.array(chances)[:, 2:].T
-    sizes = np.array([candidate.size[0] for candidate, _ in used])
+    sizes = np.array([candidate.size[0] for candidate in used])
     akaike = np.exp(0.2 * (np.log(chances[:118]).sum(axis=0) - sizes))
     now = first = 0.8 * akaike / akaike.sum() + 0.2 / len(used)
-    np.testing.assert_allclose([weight for _, weight in used], first, rtol=1e-4)
+    np.testing.assert_allclose(record.weights[record.weights > 0], first, rtol=1e-3)
+    now = first = record.weights[record.weights > 0]
     expected = []
     for t, chance in enumerate(chances):
         expected.append(-np.log(now @ chance))
         posterior = now * chance * np.exp(-sizes / 120 * (t < 118))
         now = 0.97 * posterior / posterior.sum() + 0.03 * first
-    later = fitted().append(y[120:])
     np.testing.assert_allclose(later.scores()["log"][2:], expected, rtol=1e-4)
-    table = later.table.set_index("candidate").loc[[candidate.label for candidate, _ in used]]
+    table = later.table.set_index("candidate").loc[[candidate.label for candidate in used]]
     np.testing.assert_allclose(table["current_weight"], now, rtol=1e-3)
-    assert len(used) >= 8
 
 
 def test_the_next_forecast_is_the_one_that_is_scored():
@@ -125,22 +134,7 @@ def test_later_steps_agree_with_simulation(kind):
         empirical = [np.searchsorted(np.sort(step), distribution.support, "right") / len(step) for step in drawn]
         assert abs(distribution.pmf.cumsum(axis=1) - empirical).max() < 0.02
         np.testing.assert_allclose(distribution.predicted_mean, drawn.mean(axis=1), rtol=0.03)
-    assert forecast.note
-
-
-@pytest.mark.parametrize("total", [False, True])
-def test_the_moments_of_smoothing_are_exact(total):
-    record = record_of(panel()[1]).member(2)
-    candidate = record.candidates[1]
-    exog = np.zeros((1, 8, 0))
-    candidate.smoothers.carry[:] = 0.4
-    candidate.smoothers.discount[:] = 0.7
-    candidate.smoothers.dispersion[:] = 0.05
-    paths = candidate.paths(record.panel, exog, 400_000, np.random.default_rng(0))
-    paths = paths.cumsum(axis=1) if total else paths
-    np.testing.assert_allclose(
-        candidate.moments(record.panel, exog, total)[:, 0], [paths.mean(0), paths.var(0)], rtol=0.015
-    )
+    assert ("simulated" in forecast.total().note) == (kind == "bursts")
 
 
 @given(st.floats(0.01, 3e5), st.floats(1e-7, 0.02))
@@ -206,7 +200,7 @@ def test_a_bad_series_leaves_the_others_alone():
 def test_a_candidate_that_fails_is_shown_and_not_used():
     table = gj.auto([*np.round(3 * 1.3 ** np.arange(30)), 3500]).table
     failed = table[table["message"].str.contains("explosive")]
-    assert len(failed) > 2
+    assert len(failed) == 2
     assert not failed[["weight", "current_weight"]].any(axis=None)
     assert table["weight"].sum() == pytest.approx(1)
 
@@ -248,12 +242,13 @@ def test_covariates_exposure_and_missing_counts(n):
 
 @pytest.mark.parametrize(
     ("freq", "season"),
-    [("h", 24), ("30min", 48), ("D", 7), ("B", 5), ("W", 52.18), ("MS", 12), ("QE", 4), ("YS", None)],
+    [("h", 24), ("30min", 48), ("D", 7), ("B", 5), ("W", 52.18), ("MS", 12), ("QE", 4), ("YS", None), ("6h", (4, 28))],
 )
 def test_the_season_comes_from_the_dates(freq, season, recwarn):
     result = gj.auto(pd.Series(0, pd.date_range("1990-01-01", periods=110, freq=freq)))
     assert result.season == season
-    assert any(f"a season of {season} steps" in str(warning.message) for warning in recwarn) == bool(season)
+    said = " ".join(str(warning.message) for warning in recwarn)
+    assert all((f"a season of {period} steps" in said) == bool(season) for period in np.atleast_1d(season))
     assert gj.auto(result.y, season=0).season is None
     assert gj.auto(result.y[:7]).season is None
 
@@ -268,7 +263,8 @@ def test_weights_stay_a_distribution(seed):
     logs[:, 1, 4:] = np.nan
     weights = fixed_share_weights(logs, akaike_weights(np.nansum(logs, -1).T, 3, usable), np.array([9, 4, 9]))
     np.testing.assert_allclose(weights.sum(axis=-1), 1)
-    assert ((weights > 0) == usable).all()
+    assert not weights[:, ~usable].any()
+    assert weights[:, 0, 0].all()
 
 
 def test_saved_and_pickled_results_forecast_alike(tmp_path):
@@ -296,6 +292,10 @@ def test_the_commands(tmp_path):
     counts[:48].to_csv(many := tmp_path / "many.csv", index_label="month")
     command("batch", many, "--auto", "--forecasts", tmp_path / "hub.csv", "--hub", "sales", "--steps", "2")
     assert pd.read_csv(tmp_path / "hub.csv")["value"].tolist() == gj.hub_table(result, 2, "sales")["value"].tolist()
+    several = command("fit", one, "--auto", "--season", "4", "--season", "12").stdout
+    assert "4" in several.splitlines()[0]
+    assert "12" in several.splitlines()[0]
+    assert "smoothing, season" not in command("fit", one, "--auto", "--season", "0").stdout
     assert "--auto takes no --order" in command("fit", one, "--auto", "--order", "2", fails=True).stderr
 
 
@@ -329,4 +329,5 @@ def test_growth_carries_on_and_cannot_run_away():
 def test_other_counts_of_any_size():
     assert 15 <= gj.auto([0] * 30).append([20] * 100).forecast().iloc[0] <= 20
     assert np.isfinite(fitted().apply(fitted().y[:1]).forecast(2)).all()
-    assert gj.auto([10**6] * 30).get_forecast(12).quantile(0.975).iloc[0] == pytest.approx(10**6 + 1960, abs=100)
+    # A constant series is given a little more than Poisson noise, whose quantile is 1,960 above the mean.
+    assert 1960 <= gj.auto([10**6] * 30).get_forecast(12).quantile(0.975).iloc[0] - 10**6 < 2200

@@ -115,7 +115,7 @@ def _with_common_index(shared: Shared, panel: Panel, settings: Settings, season:
         exposure = weight * average * history.covariate_factors
         return [weight * history.counts, exposure, np.ones(weight.shape), *map(history.cells, periods)]
 
-    first, (counts, factors, series, *cell_sums) = _sums_by_time(terms, panel, settings, season, shared)
+    _, (counts, factors, series, *cell_sums) = _sums_by_time(terms, panel, settings, season, shared)
     counts = np.where(factors > 0, counts, np.nan)[None]
     factors = factors[None]
     times = np.arange(len(series))
@@ -134,7 +134,7 @@ def _with_common_index(shared: Shared, panel: Panel, settings: Settings, season:
             values = cycles.refined(values, stage, best)
         tables.append(values[0, latest_cycle(np.arange(size), cells.max() + slots, slots)])
         factors = factors * Index(values, cells, slots).in_sample(len(times), look_ahead=True)
-    return shared._replace(index=np.array(tables), first_cells=np.array(first_cells))
+    return shared._replace(indices=np.array(tables), first_cells=np.array(first_cells))
 
 
 def _with_common_growth(shared: Shared, panel: Panel, settings: Settings, season: Season) -> Shared:
@@ -265,7 +265,7 @@ def estimate(panel: Panel, season: Season) -> tuple[Settings, Shared, Int[np.nda
     settings = settings._replace(pattern=pattern, level_start=level_start, usual_steps=usual_steps)
     shared = _common_growth(shared, panel, settings, season)
 
-    horizons = _HORIZONS[: max(np.sum(2 * _HORIZONS <= panel.length.max()), 1)]
+    horizons = _HORIZONS[: max(np.sum(panel.length.max() >= 2 * _HORIZONS), 1)]
     pooled = _pooled(panel, settings, season, shared, horizons)
     work = on_history(partial(_own, pooled, horizons, len(panel) > 1), season, shared)
     coefficients, noise, df, products, squares = map_series(work, panel, settings)

@@ -8,10 +8,10 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._models.base.simulation import PATHS
-from ..._models.laws.negative_binomial import CountsTooLargeError
+from ..._models.laws.negative_binomial import CountsTooLargeError, normalised_pmfs
 from ..._models.laws.pmfs import Pmfs, common_support
 from ..forecasting.predictive import tabulate_paths
 from .noise import Noise
@@ -21,6 +21,8 @@ from .smoothing import Smoothing
 
 #: The share of their weight that the fitted processes keep at each step. After these they have none.
 _FADING = np.array([1, 1 / 2, 1 / 4, 1 / 8])
+#: A negative binomial stands in for a distribution if their distribution functions differ by no more than this.
+_NEAR_ENOUGH = 0.015
 
 
 def _shock_weights(correlations: Float[np.ndarray, " steps"]) -> Float[np.ndarray, "steps steps"]:
@@ -30,7 +32,7 @@ def _shock_weights(correlations: Float[np.ndarray, " steps"]) -> Float[np.ndarra
     """
     odds = correlations[1:] ** 2 / (1 - correlations[1:] ** 2)
     log_variances = np.append(0, np.log1p(odds).cumsum())
-    lags = np.subtract.outer(np.arange(len(correlations)), np.arange(len(correlations)))
+    lags = np.arange(len(correlations))[:, None] - np.arange(len(correlations))
     scales = np.exp(np.minimum(log_variances[abs(lags)] - log_variances[:, None], 0) / 2)
     return np.where(lags >= 0, np.append(1, correlations[1:])[abs(lags)] * scales, 0)
 
@@ -53,6 +55,15 @@ def _total_moments(table: Pmfs, correlations: Float[np.ndarray, "series steps"])
     return np.stack([table.mean, variance + 2 * with_earlier]).cumsum(axis=-1)
 
 
+def _is_near_enough(table: Pmfs) -> Bool[np.ndarray, " series"]:
+    """Whether the first and last of the forecasts [series, steps] are nearly negative binomial, and so their totals."""
+    pmf = table.pmf[:, [0, -1]]
+    mean = table.mean[:, [0, -1]]
+    matched = Noise.of_moments(mean, np.vecdot(pmf, (table.support - mean[..., None]) ** 2))
+    errors = normalised_pmfs(mean, matched.excess[0] / mean, len(table.support)) - pmf
+    return abs(errors.cumsum(axis=-1)).max(axis=(1, 2)) <= _NEAR_ENOUGH
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class DirectFuture:
     """Some series, all of which have candidates, with their current weights and future covariates."""
@@ -70,14 +81,15 @@ class DirectFuture:
     def tables(self, total: bool) -> Iterator[tuple[Int[np.ndarray, " members"], Pmfs]]:
         """Groups of series, each with its forecasts [members, steps]."""
         for members, table in self._steps():
-            if total and not self.simulated and not table.paths and self.exog.shape[1] > 1:
-                yield from self._totals(members, table)
-            elif self.simulated or total:
-                for row, i in enumerate(members):
-                    paths = self._joined(table.part(row), i, self.count)
-                    yield members[[row]], tabulate_paths(paths, total).part(None)
-            else:
+            if not self.simulated and (not total or self.exog.shape[1] == 1):
                 yield members, table
+                continue
+            is_matched = np.zeros(len(members), bool) if self.simulated or table.paths else _is_near_enough(table)
+            if is_matched.any():
+                yield from self._totals(members[is_matched], table.part(is_matched))
+            for row in np.flatnonzero(~is_matched).tolist():
+                paths = self._joined(table.part(row), members[row], self.count)
+                yield members[[row]], tabulate_paths(paths, total).part(None)
 
     def paths(self, count: int) -> Int[np.ndarray, "paths steps"]:
         """Paths of the only series."""
@@ -114,7 +126,7 @@ class DirectFuture:
             is_mixed = np.isin(members, list(of_processes))
             if not is_mixed.all():
                 yield members[~is_mixed], table.part(~is_mixed) if is_mixed.any() else table
-            for row in np.flatnonzero(is_mixed):
+            for row in np.flatnonzero(is_mixed).tolist():
                 i = members[row]
                 yield members[[row]], _blended(table.part(row), of_processes[i], 1 - self.weights[i, 0]).part(None)
 

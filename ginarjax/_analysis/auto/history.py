@@ -73,10 +73,10 @@ class Settings(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """What the series of a panel have in common. For a series alone, the index is 1 and no growth is known."""
+    """What the series of a panel have in common. For a series alone, each index is 1 and no growth is known."""
 
     #: Each season's index of the panel's total, from its cell `first_cells` on. Its last cycle repeats after it.
-    index: Float[np.ndarray, "periods cells"]
+    indices: Float[np.ndarray, "periods cells"]
     first_cells: Int[np.ndarray, " periods"]
     #: The series' mean growth at each time from `first_time` on; NaN where too few have one.
     growth: Float[np.ndarray, " time"]
@@ -91,7 +91,7 @@ class Shared(NamedTuple):
 
     def index_at(self, j: int, cells: Int[np.ndarray, "series cells"], slots: int) -> np.ndarray:
         """The index of season j at these cells."""
-        index = np.append(1.0, self.index[j])
+        index = np.append(1.0, self.indices[j])
         return index[np.maximum(latest_cycle(cells - self.first_cells[j] + 1, len(index) - 1, slots), 0)]
 
     def growth_at(self, times: Int[np.ndarray, "series time"]) -> Float[np.ndarray, "series time"]:
@@ -140,7 +140,7 @@ class History:
             factors = factors * index.in_sample(self.width, look_ahead=3 * index.slots <= slots)
         cycles = Cycles.of(self.counts, factors, self.block.panel.length, (cells - first)[:, : self.width], slots)
         if j == 0:
-            start = self.settings.pattern_start[:, None]
+            start = self.settings.pattern_start[:, None] * (self.settings.pattern_start[:, None] < self.width)
             cycles = cycles._replace(start=at_rows(cells - first, start) * (start > 0))
         every_cell = first + np.arange(cycles.size)
         prior = self.shared.index_at(j, every_cell, slots)
@@ -198,10 +198,14 @@ class History:
         """
         counts = np.pad(np.nan_to_num(self.counts), ((0, 0), (1, 0)))
         factors = np.pad(np.where(np.isnan(self.counts), 0, self.factors), ((0, 0), (1, 0)))
-        start = self.settings.level_start[:, None]
-        summed = partial(restarted_sum, is_before=(np.arange(self.width + 1) <= start) & (start > 0))
+        start = self.settings.level_start[:, None] * (self.settings.level_start[:, None] < self.width)
+        is_before = (np.arange(self.width + 1) <= start) & (start > 0)
+        summed = partial(restarted_sum, is_before=is_before)
+        # A level that is learnt anew starts from its first count, which may well be wild.
+        first_rate = np.nan_to_num(at_rows(self.block.counts / self.factors, start))
+        prior = np.where(is_before | (start == 0), self.settings.average[:, None], first_rate)
         units = [summed(counts, 1.0) + 0.5]
-        levels = [units[0] / (summed(factors, 1.0) + 0.5 / np.maximum(self.settings.average, 0.5)[:, None])]
+        levels = [units[0] / (summed(factors, 1.0) + 0.5 / np.maximum(prior, 0.5))]
         for discount in DISCOUNTS:
             units.append(summed(counts, discount) + 1)
             levels.append(units[-1] / (summed(factors, discount) + 1 / levels[-1]))
@@ -256,7 +260,7 @@ class History:
     def predictors(
         self, origins: Int[np.ndarray, "series n"], rows: Int[np.ndarray, "series n"]
     ) -> tuple[Float[np.ndarray, "series n"], Float[np.ndarray, "series n predictors"]]:
-        """The log of the first level times the seasonal indices, and the predictors, for these rows from these origins."""
+        """The log of the first level times the seasonal indices, and the predictors of rows from origins."""
         seasonal = sum((np.log(index.known_at(origins, rows)) for index in self.indices), np.zeros(rows.shape))
         at_origin = np.log(at_rows(self.seasonal_factors, np.maximum(origins - 1, 0)))
         # An index near 0, as on a day of closure, would otherwise outweigh all other rows.

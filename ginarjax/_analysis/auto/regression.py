@@ -27,8 +27,8 @@ _SURPRISE = 10.0
 #: The same limit for a Pearson residual.
 _LARGEST_RESIDUAL = 4.0
 _ITERATIONS = 8
-#: A row weighs as the share of its series that is no later than it, to this power.
-_RECENCY = 1.0
+#: The prior of a coefficient moves this share of the way to its estimate at the horizon before.
+_CARRIED = 0.8
 
 
 class Rows(NamedTuple):
@@ -55,7 +55,8 @@ class Rows(NamedTuple):
         cycle = (history.settings.pattern_start[:, None] > 0) * sum(index.slots for index in history.indices[:1])
         spans_shift = (origins <= start + cycle + 1) & (start <= rows) & (start > 0)
         is_used = exists & ~np.isnan(counts) & (origins > first) & ~spans_shift
-        recency = ((rows + 1) / length) ** _RECENCY
+        # Recent rows weigh most.
+        recency = (rows + 1) / length
         offset = offset + np.log(at_rows(history.covariate_factors, rows))
         return cls(np.nan_to_num(counts), offset, predictors, is_used * recency / np.sqrt(horizon))
 
@@ -142,8 +143,10 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
     counts, offset, predictors, weight = (values[used] for values in rows)
     average = max(np.expm1(np.log1p(counts).sum() / max(len(counts), 1)), 1)
     noise_centre = _NOISE_PRIORS[:, 0] - [0, np.log(average), 0, 0, 0]
+    centre = PRIORS[:, 0]
     if start is not None:
-        # Where the rows say little, the noise stays that of the shorter horizon.
+        # Where the rows say little, the estimates stay near those of the shorter horizon.
+        centre = centre + _CARRIED * (start.coefficients - centre)
         noise_centre[:2] = start.noise[:2]
     precision = np.diag(PRIORS[:, 1] ** -2)
     noise_precision = np.diag(_NOISE_PRIORS[:, 1] ** -2)
@@ -163,7 +166,7 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
 
         gain = robust * posterior / (1 + mixture.excess)
         information = (predictors.T * (gain * mixture.mean).sum(axis=0)) @ predictors
-        score = (gain * (counts - mixture.mean)).sum(axis=0) @ predictors - precision @ (coefficients - PRIORS[:, 0])
+        score = (gain * (counts - mixture.mean)).sum(axis=0) @ predictors - precision @ (coefficients - centre)
         coefficients = coefficients + _newton_step(information + precision, score, 0.5)
 
         scores = _noise_scores(counts, mixture, posterior, 1 / (1 + np.exp(noise[1] - noise[0]) * core))
@@ -171,7 +174,7 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
         outer_product = (scores.T * (robust**2 / weight)) @ scores
         noise = noise + _newton_step(outer_product + noise_precision, score, 0.7)
     covariance = np.linalg.inv(information + precision)
-    # The error of the coefficients adds to that of a forecast, and the residuals in the sample are too small by as much.
+    # The error of the coefficients adds to that of a forecast, and the fitted residuals are too small by as much.
     say = gain.sum(axis=0) * counts
     error = say @ np.vecdot(predictors @ covariance, predictors) / max(say.sum(), 1e-100)
     noise[1] = np.logaddexp(noise[1], np.log(max(error, 1e-100)))

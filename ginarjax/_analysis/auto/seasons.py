@@ -72,7 +72,7 @@ class _Evidence(NamedTuple):
     #: The counts that a weight of 1 is worth: those expected in one cycle, and fewer at a sharp peak or trough.
     unit: Float[np.ndarray, "series cells"]
 
-    def index(self, prior: Float[np.ndarray, "series cells"], weight: float | np.ndarray) -> np.ndarray:
+    def applied_to(self, prior: Float[np.ndarray, "series cells"], weight: float | np.ndarray) -> np.ndarray:
         added = weight * self.unit + _PSEUDOCOUNT
         return prior * (self.counts + added) / (self.expected + added)
 
@@ -137,7 +137,7 @@ class Cycles(NamedTuple):
     ) -> Float[np.ndarray, "series cells"]:
         """The index after a stage with this discount, log weight and dispersion."""
         discount, log_weight, dispersion = settings.T[..., None]
-        return self._evidence(prior, stage, discount[..., None], dispersion).index(prior, np.exp(log_weight))
+        return self._evidence(prior, stage, discount[..., None], dispersion).applied_to(prior, np.exp(log_weight))
 
     def grid_likelihoods(
         self, prior: Float[np.ndarray, "series cells"], stage: int
@@ -147,7 +147,7 @@ class Cycles(NamedTuple):
         is_scored = np.arange(self.size) >= (self.start + self.counts.shape[-1]) * (self.start > 0)
         counts = self.counts.reshape(prior.shape) * is_scored
         expected = self.expected.reshape(prior.shape) * is_scored
-        residuals = counts - expected * self._evidence(prior, stage, 1.0, np.inf).index(prior, 1.0)
+        residuals = counts - expected * self._evidence(prior, stage, 1.0, np.inf).applied_to(prior, 1.0)
         # The first cycle has no index, so its residuals hold the whole season.
         later = slice(self.counts.shape[-1], None)
         squares = np.vecdot(residuals[:, later], residuals[:, later])
@@ -155,11 +155,11 @@ class Cycles(NamedTuple):
         evidence = {discount: self._evidence(prior, stage, discount, dispersion) for discount in _DISCOUNTS}
         if stage == 0:
             # A slot that towers over its neighbours is the next stage's to explain, and must not be smeared over them.
-            own, near = (self._evidence(prior, each, 1.0, np.inf).index(prior, 1.0) for each in (1, 0))
+            own, near = (self._evidence(prior, each, 1.0, np.inf).applied_to(prior, 1.0) for each in (1, 0))
             counts, expected = (values * (own < _TOWERING * near) for values in (counts, expected))
         llf = []
         for discount, log_weight in _GRID:
-            index = evidence[discount].index(prior, np.exp(log_weight))
+            index = evidence[discount].applied_to(prior, np.exp(log_weight))
             llf.append(np.vecdot(counts, np.log(index)) - np.vecdot(expected, index))
         return np.column_stack(llf) / dispersion, dispersion[:, 0]
 

@@ -54,7 +54,7 @@ class Smoothing(Candidate):
         return variances / means
 
     def moved(self, old: Panel, new: Panel, valid: Int[np.ndarray, " valid"]) -> "Smoothing":
-        """The candidate for the `new` counts of the same series, of which those at the positions `valid` can be used."""
+        """The candidate for the `new` counts of the same series, of which those at `valid` can be used."""
         goes_on = (new.length >= old.length) & (np.equal(new.first_time, old.first_time) | (not self.season))
         settings = self.settings._replace(
             from_pattern=self.settings.from_pattern | ~goes_on,
@@ -101,7 +101,7 @@ class Smoothing(Candidate):
         return self._noise(history, origins, origins + np.arange(steps), self.settings.effects.at(exog))
 
     def correlations(self, steps: int) -> Float[np.ndarray, "series steps"]:
-        """The correlation of each step's error with the first's. Past the last regression it fades as a random walk's."""
+        """The correlation of each step's error with the first's. Past the last horizon it fades as in a walk."""
         horizons = np.broadcast_to(np.arange(1, steps + 1), (len(self.skipped), steps))
         fading = np.sqrt(np.minimum(self.horizons[-1] / horizons, 1))
         return self._at_horizons(self.estimates.correlation, horizons) * fading * (len(self.horizons) > 1)

@@ -96,7 +96,7 @@ class AutoResult(SeriesResult[AutoRecord]):
 
     @property
     def message(self) -> str:
-        """How the season was chosen, and whether the counts say little."""
+        """How the season was chosen, and any notes on the counts, such as wild ones or a shift of level."""
         return self._record.message
 
     @property
@@ -144,9 +144,9 @@ class AutoResult(SeriesResult[AutoRecord]):
             exog: the covariates for each step, as for `FitResult.get_forecast`.
             offset: the same.
             exposure: the same.
-            method: with `"moments"` the first step is exact. After it a candidate's forecast is a negative binomial
-                with its exact mean and variance where that is near enough, and is otherwise simulated. `"simulation"`
-                simulates all. The forecast's `note` says what was done.
+            method: with `"moments"` smoothing's part is exact. After the first step a fitted process, like a running
+                total, is a negative binomial with its mean and variance where that is near enough, and is otherwise
+                simulated. `"simulation"` takes all from simulated paths. The forecast's `note` says what was done.
             replicates: the paths of a simulation (10,000).
             seed: the seed of the random numbers; `None` gives others at each call.
 
@@ -169,7 +169,9 @@ class AutoResult(SeriesResult[AutoRecord]):
     def simulate(
         self, steps: int, paths: int = 1, exog: object = None, *, seed: int | None = 0, **covariates: Any
     ) -> pd.DataFrame:
-        """Draw possible continuations of the series. Each follows one candidate, which is drawn by its current weight.
+        """Draw possible continuations of the series.
+
+        Each step has the distribution of `get_forecast`, and the steps are correlated as the past errors were.
 
         Args:
             steps: as for `FitResult.simulate`.
@@ -238,7 +240,7 @@ class AutoBatchResult(PanelResult[AutoRecord, AutoResult]):
 
     @property
     def message(self) -> pd.Series:
-        """Why a series is invalid, or that its counts say little."""
+        """Why a series is invalid, or the notes on its counts, as in `AutoResult.message`."""
         return pd.Series([self._record.note_on(i) for i in range(len(self))], self._ids, name="message")
 
     def __repr__(self) -> str:

@@ -103,7 +103,7 @@ class Pmfs(NamedTuple):
         """How the distributions were approximated, for a reader; empty if they are exact."""
         methods = []
         if self.matched:
-            methods.append("approximated after the first step by negative binomials with the exact means and variances")
+            methods.append("approximated after the first step by negative binomials with the same means and variances")
         if self.paths:
             simulated = (
                 f"simulated from {self.paths:,} paths, so that each probability has a standard error of at most "

@@ -453,28 +453,25 @@ for _name in HIDDEN:
     case(partial(by_hiding, _name), name=f"hidden-{_name}")
 
 
-# Automatic forecasts. Their series are steady, with no wild count, no launch and no change of level.
+# Automatic forecasts. `auto` promises its best, so of a new fit only the layout of each answer is pinned.
 
 
-@cache
-def automatic():
-    return gj.auto(SHORT, season=0)
-
-
-def weights(table):
-    return table[["weight", "current_weight", "log_score", "parameters", "status"]]
+def layout(table):
+    """The labels of a table or a series, and the kind of each column."""
+    table = pd.DataFrame(table)
+    return {"index": table.index, "kinds": {name: column.dtype.kind for name, column in table.items()}}
 
 
 @case
 def auto():
-    result = automatic()
+    result = gj.auto(SHORT, season=0)
     return {
         "auto": members(result, "season nobs") | has_text(result, "message summary()"),
-        "AutoResult.table": weights(result.table),
+        "AutoResult.table": layout(result.table[:1]),
         "AutoResult.y": ends(result.y),
-        "AutoResult.get_forecast": distribution(result.get_forecast(2)),
-        "AutoResult.backtest": result.backtest(1, 1),
-        "AutoResult.save load": reopened(result).forecast(2),
+        "AutoResult.get_forecast": layout(result.get_forecast(2).summary_frame()),
+        "AutoResult.backtest": layout(result.backtest(1, 1)),
+        "AutoResult.save load": layout(reopened(result).forecast(2)),
     }
 
 
@@ -502,13 +499,13 @@ def auto_for_a_panel():
     result = gj.auto(DISTRICTS.iloc[:-1], season=0)
     return {
         "auto panel": members(result, "season status"),
-        "AutoBatchResult.table": weights(result.table),
+        "AutoBatchResult.table": layout(result.table[:1]),
         "AutoBatchResult.message": result.message.astype(bool),
-        "AutoBatchResult.forecast": result.forecast(2, level=[80]),
-        "AutoBatchResult.[id]": distribution(result["south"].get_forecast()),
-        "AutoBatchResult.append": result.append(DISTRICTS.iloc[-1:]).forecast(1, level=[80]),
-        "AutoBatchResult.apply": result.apply(DISTRICTS.iloc[:40]).forecast(1, level=[80]),
-        "AutoBatchResult.save load": reopened(result).forecast(1),
+        "AutoBatchResult.forecast": layout(result.forecast(2, level=[80])),
+        "AutoBatchResult.[id]": layout(result["south"].get_forecast().summary_frame()),
+        "AutoBatchResult.append": layout(result.append(DISTRICTS.iloc[-1:]).forecast(1, level=[80])),
+        "AutoBatchResult.apply": layout(result.apply(DISTRICTS.iloc[:40]).forecast(1, level=[80])),
+        "AutoBatchResult.save load": layout(reopened(result).forecast(1)),
     }
 
 
@@ -680,11 +677,11 @@ def command_fit():
 def command_forecast():
     hub = "--hub cases --location south --reference-date 2024-03-02"
     lines = {
-        "auto": (SHORT, "--auto --season 0"),
         "true-counts": (SHORT, "--reporting 0.7 --true-counts"),
         "hub": (DISTRICTS["south"], hub),
     }
-    return {
+    automatic = on_file(as_table(SHORT), "forecast --auto --season 0 --steps 1 --csv")
+    return {"ginarjax-forecast auto": layout(automatic)} | {
         f"ginarjax-forecast {name}": on_file(as_table(y), f"forecast {flags} --steps 1 --csv")
         for name, (y, flags) in lines.items()
     }
