@@ -85,7 +85,7 @@ def auto(
     Examples:
         >>> y = [2, 3, 5, 4, 4, 2, 1, 1, 3, 4, 6, 5, 3, 2, 2, 4, 5, 7, 4, 3]
         >>> gj.auto(y).forecast(3).tolist()
-        [3, 3, 3]
+        [3, 3, 4]
     """
     y = to_pandas(y)
     names = LongNames(id_col, time_col, target_col)

@@ -109,7 +109,11 @@ class CountSeries(Distribution):
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
-        """Series of counts, with NaN for a missing one."""
+        """What the distribution is defined on.
+
+        Returns:
+            The constraint to series of counts, with NaN for a missing one.
+        """
         return _Counts(self._signed)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*samples n"]:

@@ -150,6 +150,13 @@ def test_version_3s_automatic_forecaster_still_opens():
     np.testing.assert_allclose(result.get_forecast(1).predicted_mean, 7.0713098873666596)
 
 
+def test_version_4s_automatic_forecaster_still_opens():
+    result = gj.load(FORMATS / "auto-v4.ginar")
+    assert (result.season, len(result)) == (4, 5)
+    assert result[0].y.tolist() == (SQUARES + np.arange(60) // 9).tolist()
+    np.testing.assert_allclose(result[0].get_forecast(6).predicted_mean[::5], [7.183502165886635, 9.034259874242931])
+
+
 def test_version_3s_hidden_counts_still_open():
     result = gj.load(FORMATS / "hidden-v3.ginar")
     pool = gj.load(FORMATS / "pool-v3.ginar")

@@ -177,11 +177,12 @@ class History:
 
     @cached_property
     def pattern_change(self) -> Int[np.ndarray, " series"]:
-        """The `change_of_pattern` in the shortest season, which needs a whole number of steps."""
+        """The `change_of_pattern` in the shortest season."""
         periods = periods_of(self.season)
-        if not periods or periods[0] % 1:
+        if not periods:
             return np.zeros(len(self.counts), int)
-        return change_of_pattern(self.counts / self.covariate_factors, self.block.seen, int(periods[0]))
+        cells = self.cells(periods[0])[:, : self.width]
+        return change_of_pattern(self.counts / self.covariate_factors, self.block.seen, cells, round(periods[0]))
 
     @cached_property
     def shift(self) -> Int[np.ndarray, " series"]:

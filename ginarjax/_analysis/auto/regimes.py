@@ -6,7 +6,7 @@ Unlike all else in smoothing, this looks at later counts. So it is done once, on
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .blocks import at_rows
+from .blocks import at_rows, sum_by_group
 
 #: A level has shifted if the means on the two sides of a time differ by so many sd of the counts on either side.
 _DEVIATIONS = 4.0
@@ -36,17 +36,24 @@ def shift_of_level(
 
 
 def change_of_pattern(
-    rates: Float[np.ndarray, "series time"], seen: Bool[np.ndarray, "series time"], period: int
+    rates: Float[np.ndarray, "series time"],
+    seen: Bool[np.ndarray, "series time"],
+    cells: Int[np.ndarray, "series time"],
+    slots: int,
 ) -> Int[np.ndarray, " series"]:
-    """The first row from which some points of the season keep to a new level, while others do not; otherwise 0."""
+    """The first row from which some slots of the season keep to a new level, while others do not; otherwise 0.
 
-    def by_point(values: np.ndarray, fill: float) -> np.ndarray:
-        padded = np.pad(values, ((0, 0), (0, -values.shape[1] % period)), constant_values=fill)
-        return padded.reshape(len(values), -1, period).mT.reshape(len(values) * period, -1)
-
-    cycles = shift_of_level(by_point(rates, np.nan), by_point(seen, False), _FEWEST_CYCLES).reshape(-1, period)
-    rows = np.where(cycles > 0, cycles * period + np.arange(period), 0)
-    is_change = shift_of_level(rates, seen) == 0
-    # The points of one change lie within a cycle of each other, and the latest change is the one that counts.
-    is_latest = (rows > 0) & (rows > rows.max(axis=1, keepdims=True) - period)
-    return is_change * np.min(rows, axis=1, where=is_latest, initial=rows.max()) * is_latest.any(axis=1)
+    The cells and slots are those of `seasons`.
+    """
+    cells = cells - cells.min(axis=1, keepdims=True)
+    size = (cells.max() // slots + 1) * slots
+    sums, known, has_count = (
+        sum_by_group(values, cells, size).reshape(len(rates), -1, slots).mT.reshape(len(rates) * slots, -1)
+        for values in (np.nan_to_num(rates), 1.0 * ~np.isnan(rates), 1.0 * seen)
+    )
+    cycles = shift_of_level(sums / np.where(known, known, np.nan), has_count > 0, _FEWEST_CYCLES).reshape(-1, slots)
+    shifted = np.where(cycles > 0, cycles * slots + np.arange(slots), 0)
+    # The slots of one change lie within a cycle of each other, and the latest change is the one that counts.
+    is_latest = (shifted > 0) & (shifted > shifted.max(axis=1, keepdims=True) - slots)
+    first_cell = np.min(shifted, axis=1, where=is_latest, initial=size, keepdims=True)
+    return (cells >= first_cell).argmax(axis=1) * (shift_of_level(rates, seen) == 0)
