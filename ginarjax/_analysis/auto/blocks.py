@@ -17,7 +17,7 @@ _WIDTH = 24
 
 
 class Block(NamedTuple):
-    """Series side by side, filled up with missing counts."""
+    """Series side by side, each padded at its end with NaN to the length of the longest."""
 
     counts: Float[np.ndarray, "series time"]
     exog: Float[np.ndarray, "series time columns"]
@@ -31,6 +31,7 @@ class Block(NamedTuple):
 
     @property
     def seen(self) -> Bool[np.ndarray, "series time"]:
+        """Whether each row has a count."""
         return ~np.isnan(self.counts)
 
     @property
@@ -80,7 +81,7 @@ def discounted_sum(values: np.ndarray, discount: float | np.ndarray) -> np.ndarr
     """The running sums along axis 1, in which a value that lies k places back has the weight discount**k."""
     sums = values.copy()
     reach = 1
-    # Each pass doubles the number of values that a sum holds.
+    # Each pass doubles the number of values that a sum holds. A weight below 1e-17 is lost in rounding.
     while reach < sums.shape[1] and np.max(discount) > 1e-17:
         sums[:, reach:] += discount * sums[:, :-reach]
         discount = discount**2
@@ -89,14 +90,17 @@ def discounted_sum(values: np.ndarray, discount: float | np.ndarray) -> np.ndarr
 
 
 def restarted_sum(values: np.ndarray, discount: float | np.ndarray, is_before: np.ndarray) -> np.ndarray:
-    """The `discounted_sum`, which begins anew after the first places, those that are marked by `is_before`."""
+    """The `discounted_sum`, begun anew after the leading places that `is_before` marks."""
     if not is_before.any():
         return discounted_sum(values, discount)
     return np.where(is_before, discounted_sum(values, discount), discounted_sum(values * ~is_before, discount))
 
 
 def window_sum(values: np.ndarray, width: int, length: Int[np.ndarray, " series"]) -> np.ndarray:
-    """For values [series, time, ...], the sums of `width` rows about each, moved inside the series at its ends."""
+    """For values [series, time, ...], the sum of the `width` rows centred on each row.
+
+    Near either end of a series, the window is moved so that it lies inside the series.
+    """
     first = np.clip(np.arange(values.shape[1]) - width // 2, 0, np.maximum(length - width, 0)[:, None])
     sums = np.zeros((len(values), values.shape[1] + 1, *values.shape[2:]))
     np.cumsum(values, axis=1, out=sums[:, 1:])

@@ -1,4 +1,4 @@
-"""The seasons that a panel's dates suggest. The counts have no say."""
+"""The seasons that a panel's dates suggest. The counts are not consulted."""
 
 import contextlib
 
@@ -23,8 +23,10 @@ def _seasons_of(times: pd.Index) -> dict[float, str]:
         times = times.to_timestamp()
     days = np.asarray((times[1:] - times[:-1]) / pd.Timedelta(days=1))
     step = float(np.median(days))
+    # The step is in days. The limits 6.9, 0.51 and 7.1 are a week, half a day and a week, with some slack.
     if step > 6.9:
         per_year = _DAYS_IN_A_YEAR / float(days.mean())
+        # Equal steps, such as weeks, give a fraction like 52.18. Unequal ones, such as months, give a whole number.
         per_year = round(per_year, 2) if np.ptp(days) < 0.1 else round(per_year)
         return {per_year: "a year"} if per_year >= 2 else {}
     seasons: dict[float, str] = {}

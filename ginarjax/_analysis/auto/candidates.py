@@ -1,4 +1,4 @@
-"""What every candidate answers, and the candidates that are fitted processes."""
+"""The interface of a candidate, and the candidates that are fitted processes."""
 
 import abc
 import dataclasses
@@ -119,6 +119,7 @@ class Recursive(Candidate):
             series = np.arange(len(panel))[:, None]
             times = np.arange(chunk.counts.shape[1])[scored]
             lagged = chunk.history(spec.layout, theta).before(series, times, past_columns(spec.model))
+            # A 1 stands in for each missing value. The results of the rows that are not used are dropped below.
             x, lagged, covariates = (
                 np.where(np.isfinite(values), values, 1).astype(float)
                 for values in (panel.padded(chunk.counts.shape[1])[0][:, scored], lagged, chunk.covariates[:, scored])
@@ -150,6 +151,7 @@ class Fitted(Recursive):
 
     @property
     def dispersions(self) -> Float[np.ndarray, "2 series"]:
+        # Each row picks one parameter by its name, and gives 0 if the process lacks it.
         is_dispersion = np.array(self.spec.names) == np.array([["linear_dispersion"], ["dispersion"]])
         return is_dispersion @ self.fits.estimate.theta.T
 
@@ -160,6 +162,7 @@ class Fitted(Recursive):
         return BatchRecord(self.spec, panel, self.fits)
 
     def _origins(self, panel: Panel, exog: np.ndarray) -> Origins:
+        """The parameters, last values and future covariates from which each series' forecast starts."""
         covariates = covariates_of(self.spec.model, panel, exog, ahead=True)
         return Origins(self.fits.estimate.theta, last_pasts(self.as_batch(panel)), covariates)
 

@@ -35,6 +35,7 @@ class Effects(NamedTuple):
 
 
 def _means(block: Block) -> tuple[Float[np.ndarray, "series columns"]]:
+    """Each covariate's mean over the rows that have a count, in a tuple as `map_series` needs."""
     known = np.isfinite(block.exog) & block.seen[..., None]
     # Measured from one of its own values, a constant covariate has no deviation at all.
     least = np.nan_to_num(np.min(block.exog, axis=1, where=known, initial=np.inf), posinf=0)
@@ -62,17 +63,18 @@ def _slopes(
     length = block.panel.length
     x, sd = standardised(block, offsets)
     in_window = partial(window_sum, width=max(period, _WINDOW), length=length)
+    # A row's slot is its point of the season. A series with too few cycles has a single slot.
     slots = np.arange(y.shape[1]) % period * (length >= _FEWEST_CYCLES * period)[:, None]
 
     def in_slot(values: np.ndarray) -> np.ndarray:
         return at_rows(sum_by_group(values, slots, period), slots)
 
-    known = block.seen * offsets.at(block.exog)
+    offset_factors = block.seen * offsets.at(block.exog)
     window_counts = np.maximum(in_window(y), 0)
     slot_counts = in_slot(y)
     slopes = np.zeros(sd.shape)
     for _ in range(_ITERATIONS):
-        exposure = known * np.exp(np.clip(np.matvec(x, slopes), -LARGEST_LOG, LARGEST_LOG))
+        exposure = offset_factors * np.exp(np.clip(np.matvec(x, slopes), -LARGEST_LOG, LARGEST_LOG))
         window_exposure = np.maximum(in_window(exposure), 1e-100)
         mean = exposure * window_counts / window_exposure
         mean *= slot_counts / np.maximum(in_slot(mean), 1e-100)
@@ -85,7 +87,9 @@ def _slopes(
         information += np.eye(x.shape[-1]) / _PRIOR_VARIANCE
         score = np.vecmat(y - mean, centred) / dispersion - slopes / _PRIOR_VARIANCE
         step = np.linalg.solve(information, score[..., None])[..., 0]
+        # No slope moves by more than 0.5 in one Newton step.
         slopes += step / np.maximum(2 * abs(step).max(axis=1, keepdims=True), 1)
+    # The results return to the covariates' own units. A constant covariate gets a vast variance, and so no weight.
     unit = np.where(sd > 0, sd, 1)
     return slopes / unit, np.where(sd > 0, 1 / information.diagonal(0, 1, 2) / unit**2, 1e30)
 

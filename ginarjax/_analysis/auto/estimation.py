@@ -27,14 +27,16 @@ _POOLED_ROWS = 32_000
 _POOLED_SERIES = 500
 #: From so many series on, a panel has a seasonal index and a growth in common.
 _FEWEST_SERIES = 5
-#: A series weighs in the panel's total like counts whose variance is mean (1 + mean / this).
+#: A series has the weight 1 / (1 + mean / this) in the panel's total, so that the largest do not swamp the others.
 _LARGE_MEAN = 200.0
 
 
 class Estimates(NamedTuple):
     """All that smoothing has estimated of each series, for each horizon."""
 
+    #: The coefficients of `History.predictors`.
     coefficients: Float[np.ndarray, "series horizons k"]
+    #: The parameters of `Noise.of`.
     noise: Float[np.ndarray, "series horizons 5"]
     #: The correlation of the error at that horizon with the error of the first step from the same origin.
     correlation: Float[np.ndarray, "series horizons"]
@@ -65,7 +67,7 @@ def with_counts(
 
 
 def _first_settings(panel: Panel, season: Season, effects: Effects) -> Settings:
-    """The settings that find the wild counts. The others are neutral."""
+    """The settings that are needed to find the wild counts. The other fields hold neutral values for now."""
     (spread,) = map_series(
         lambda block, own: (robust_spread(block.counts, own.at(block.exog), season),), panel, effects
     )
@@ -119,11 +121,13 @@ def _with_common_index(shared: Shared, panel: Panel, settings: Settings, season:
     counts = np.where(factors > 0, counts, np.nan)[None]
     factors = factors[None]
     times = np.arange(len(series))
+    # The tables run on past the panel's last time, so that they also cover the cells that are forecast.
     size = len(times) * 3 // 2 + 3 * round(periods[-1])
     tables = []
     first_cells = []
     for period, sums in zip(periods, cell_sums, strict=True):
         slots = round(period)
+        # Each time takes the mean cell of the series that span it. A time that none spans is interpolated.
         cells = np.interp(times, times[series > 0], sums[series > 0] / series[series > 0]).round().astype(int)[None]
         first_cells.append(cells.min())
         cells = cells - cells.min()
@@ -143,18 +147,21 @@ def _with_common_growth(shared: Shared, panel: Panel, settings: Settings, season
     def terms(history: History) -> list[np.ndarray]:
         return [~np.isnan(history.growth), history.growth, history.growth**2]
 
-    first, (series, sums, squares) = _sums_by_time(terms, panel, settings, season, shared)
-    growth = sums / np.where(series >= _FEWEST_SERIES, series, np.nan)
+    first, (series_count, sums, squares) = _sums_by_time(terms, panel, settings, season, shared)
+    growth = sums / np.where(series_count >= _FEWEST_SERIES, series_count, np.nan)
+    # This is the least-squares slope, through 0, of the mean growth on a single series' growth.
     slope = np.nansum(growth * sums) / max(squares.sum(), 1e-100)
     return shared._replace(growth=growth, first_time=np.array(first), growth_slope=np.array(slope))
 
 
 def _common_index(panel: Panel, settings: Settings, season: Season) -> Shared:
+    """The panel's seasonal indices, if it has a season and enough series; otherwise `Shared.nothing`."""
     shared = Shared.nothing(season)
     return _with_common_index(shared, panel, settings, season) if season and len(panel) >= _FEWEST_SERIES else shared
 
 
 def _common_growth(shared: Shared, panel: Panel, settings: Settings, season: Season) -> Shared:
+    """`shared` with the panel's mean growth, if the panel has enough series."""
     return _with_common_growth(shared, panel, settings, season) if len(panel) >= _FEWEST_SERIES else shared
 
 
@@ -180,6 +187,7 @@ def _last_settings(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray
     for period, index in zip(periods_of(history.season), history.indices, strict=True):
         next_cell = at_rows(index.cells, last_row) + 1
         next_slot = at_rows(history.cells(period), last_row) + 1
+        # The indices of the cycle after the last count are put in the order of their slots.
         patterns.append(at_rows(index.values, next_cell + (np.arange(index.slots) - next_slot) % index.slots))
     steps = np.where(history.block.seen, abs(np.diff(history.log_levels[..., 1:], axis=0)), np.nan)
     level_start = np.maximum(history.shift, history.settings.pattern_start)
@@ -187,7 +195,10 @@ def _last_settings(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _last_rows(length: Int[np.ndarray, " series"], most: int) -> Int[np.ndarray, "series n"]:
-    """Each series' last rows, or `most` that are spread over them. Those before its first are negative."""
+    """Each series' last `_MOST_ROWS` rows, or a random sample of `most` of them.
+
+    A series that is shorter than the longest may get negative rows, which do not exist.
+    """
     back = np.arange(min(length.max(), _MOST_ROWS), 0, -1)
     if len(back) <= most:
         return length[:, None] - back
@@ -218,12 +229,13 @@ def _own(pooled: list[Regression], horizons: np.ndarray, is_panel: bool, history
     """Each series' coefficients, noise and df, and the sums that give the correlation of its errors, by horizon."""
     last_rows = _last_rows(history.block.panel.length, _MOST_ROWS)
     by_horizon = []
-    for horizon, shared in zip(horizons, pooled, strict=True):
+    for horizon, of_panel in zip(horizons, pooled, strict=True):
         rows = Rows.of(history, last_rows, horizon)
-        own = own_regressions(rows, shared) if is_panel else Regression(*(np.array([value]) for value in shared))
+        own = own_regressions(rows, of_panel) if is_panel else Regression(*(np.array([value]) for value in of_panel))
         errors = pearson_residuals(rows, own)
         if horizon == 1:
             first_errors = errors
+        # Each error is paired with the one-step error from the same origin. An error of 0 marks an unused row.
         first = delayed(first_errors, horizon - 1, 0) * (errors != 0)
         errors = errors * (first != 0)
         squares = np.sqrt(np.vecdot(first, first) * np.vecdot(errors, errors))
@@ -232,9 +244,13 @@ def _own(pooled: list[Regression], horizons: np.ndarray, is_panel: bool, history
 
 
 def _correlations(products: np.ndarray, squares: np.ndarray) -> Float[np.ndarray, "series horizons"]:
-    """Each series' correlations, moved towards the panel's by the weight of 50 rows, and never negative."""
+    """Each series' correlations, moved towards the panel's by the weight of 50 rows, and kept between 0 and 0.95.
+
+    `products` are the sums of products of the paired errors. `squares` are the geometric means of their sums of
+    squares, which are about the numbers of rows.
+    """
     pooled = products.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-100)
-    # The panel's correlation loses what its noise alone could give.
+    # The panel's correlation is multiplied by 1 - 1 / z**2, where z is its z-score, and is 0 if |z| is below 1.
     pooled *= np.maximum(1 - 1 / np.maximum(squares.sum(axis=0) * pooled**2, 1), 0)
     own = (products + 50 * pooled) / (squares + 50) if len(products) > 1 else pooled[None]
     return np.clip(own, 0, 0.95)
@@ -245,7 +261,7 @@ def estimate(panel: Panel, season: Season) -> tuple[Settings, Shared, Int[np.nda
     effects, slopes_df = estimate_effects(panel, season)
     settings = _first_settings(panel, season, effects)
     if panel.columns.exog:
-        # A wild count would bend the slopes, and only slopes tell it from the effect of a covariate.
+        # Wild counts bend the slopes, but slopes are needed to find them. So the slopes are fitted again without them.
         effects, slopes_df = estimate_effects(with_counts(panel, settings, season, lambda past: past.counts), season)
         settings = _first_settings(panel, season, effects)
     average, pattern_start = map_series(

@@ -34,7 +34,7 @@ from .smoothing import Smoothing
 _COUNTS_PER_PARAMETER = 5
 #: From so many series on, smoothing learns so much from the panel that the processes add nothing.
 _MANY_SERIES = 20
-#: Binomial thinning can beat INGARCH only where the conditional variance is at most this many times the mean.
+#: The INAR candidate is tried only where the conditional variance is at most this many times the mean.
 _NEARLY_POISSON = 2.0
 
 #: Reasons to skip a candidate, each with the series for which it holds.
@@ -61,7 +61,7 @@ def _processes(season: Season) -> dict[str, dict[str, Any]]:
 
 
 def aligned(panel: Panel, season: Season) -> Panel:
-    """The panel with its series on one time axis. Without a season, times that do not match are no fault."""
+    """The panel with its series on one time axis. Times that do not match are an error only if there is a season."""
     if season:
         return on_one_time_axis(panel, by_times=True)
     with held_warnings(), contextlib.suppress(ValueError):
@@ -103,8 +103,10 @@ class _Traits(NamedTuple):
         mean = np.nansum(counts, axis=1) / np.maximum(nobs, 1)
 
         values = np.where(seen[..., None], np.concatenate([counts[..., None], block.exog], axis=-1), np.nan)
+        # The first column is for the counts, and the others are for the covariates.
         varies = np.fmax.reduce(values, axis=1, initial=-np.inf) > np.fmin.reduce(values, axis=1, initial=np.inf)
 
+        # The period is the first whole-numbered season that fits into the block, or else 7 steps.
         period = next((int(each) for each in periods_of(season) if each % 1 == 0 and each <= seen.shape[1]), 7)
         by_cycle = np.pad(seen, ((0, 0), (0, -seen.shape[1] % period))).reshape(len(seen), -1, period)
         has_closures = ~np.all(by_cycle.max(axis=1), axis=1) & (nobs >= 3 * period)
@@ -133,7 +135,11 @@ def _smoothing_candidate(panel: Panel, valid: Bool[np.ndarray, " series"], seaso
 def _fit_process(
     spec: Specification, panel: Panel, members: Int[np.ndarray, " members"], is_growing: Bool[np.ndarray, " series"]
 ) -> Fits:
-    """A row for every series, of which `members` are fitted. A fit that would forecast wildly counts as outside."""
+    """The fits of `members`, and blank ones for the other series.
+
+    A fit gets the outcome `OUTSIDE` if its mean never forgets its start, or if it is explosive and the series is not
+    growing.
+    """
     fits = Fits.blank(len(panel), spec.layout.size)
     if not len(members):
         return fits
@@ -154,6 +160,7 @@ def _fitted_candidates(panel: Panel, valid: Bool[np.ndarray, " series"], smoothi
     """Each process, fitted to the series that suit it. Wild counts are replaced first."""
     panel = smoothing.tamed(panel)
     traits = _Traits(*map_series(partial(_Traits.of, smoothing.season), panel))
+    # A covariate that is constant in every series cannot be told from the intercept, so its effect is fixed at 0.
     fixed = {name: 0.0 for j, name in enumerate(panel.columns.exog) if traits.constant_covariates[valid, j].all()}
     processes = _processes(smoothing.season)
     candidates: list[Candidate] = []
@@ -222,7 +229,7 @@ def _without_losers(candidate: Candidate, weights: Float[np.ndarray, " series"])
 def keep_candidates(earlier: AutoRecord, base: BatchRecord, source: Int[np.ndarray, " series"]) -> AutoRecord:
     """Each series of `base` with the candidates and weights of the earlier series at position `source`."""
     record = earlier.select(source)
-    # A process cannot start from fewer counts than it has lags, so smoothing then takes over its weight.
+    # A process needs more rows than its longest lag. In a shorter series, smoothing takes over its weight.
     is_smoothing = np.array([not isinstance(candidate, Fitted) for candidate in record.candidates], bool)
     can_start = (base.panel.length[:, None] > max(LAGS)) | is_smoothing
     weights = record.weights * _is_valid(base)[:, None] * can_start
@@ -231,6 +238,7 @@ def keep_candidates(earlier: AutoRecord, base: BatchRecord, source: Int[np.ndarr
     if record.smoothing is None:
         return dataclasses.replace(record, base=base, weights=weights)
     if not record.season and len(base.panel) > 1:
+        # The new series are put on one time axis, so that their common growth can be computed.
         inherited = aligned(base.panel, None).inherited
         assert inherited is not None
         assert base.panel.inherited is not None

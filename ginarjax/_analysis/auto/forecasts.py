@@ -73,6 +73,7 @@ def _no_provenance() -> Pmfs:
 
 
 def _with_provenance(provenance: Pmfs, table: Pmfs) -> Pmfs:
+    """`provenance`, also marked as simulated or as matched by its moments if `table` is."""
     return provenance._replace(paths=table.paths or provenance.paths, matched=table.matched or provenance.matched)
 
 
@@ -89,7 +90,7 @@ def summarise_mixture(
     parts = []
     for part in record.parts():
         part = part[~np.isin(part, list(reasons))]
-        # A recursion for the variances takes steps * steps numbers for each series.
+        # A recursion for the variances takes steps**2 numbers for each series. A piece holds about 2**22 at most.
         parts += [piece for piece in np.array_split(part, len(part) * steps**2 // 2**22 + 1) if len(piece)]
 
     def summarise(part: np.ndarray) -> Pmfs:
@@ -123,7 +124,7 @@ def mixture_backtest(record: AutoRecord, test: Backtest) -> pd.DataFrame:
         provenance = _no_provenance()
 
         def at_origin(i: int) -> tuple[Pmfs | str, int]:
-            # Each is fitted alone, since the later beginnings hold the future of the earlier ones.
+            # Series i is the history up to origin i. Fitted as a panel, it would learn its future from longer ones.
             refitted = fit_candidates(base_record(panel.select([i]), record.season, record.base.long_names))
             outcome = refitted.base.fits.estimate.outcome[0]
             if not refitted.weights.any():

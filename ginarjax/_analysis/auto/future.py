@@ -30,6 +30,7 @@ def _shock_weights(correlations: Float[np.ndarray, " steps"]) -> Float[np.ndarra
 
     The errors are a moving average of the shocks, with these correlations between each and the first.
     """
+    # Before it is scaled to 1, the error's variance grows by the factor 1 / (1 - correlation**2) at each step.
     odds = correlations[1:] ** 2 / (1 - correlations[1:] ** 2)
     log_variances = np.append(0, np.log1p(odds).cumsum())
     lags = np.arange(len(correlations))[:, None] - np.arange(len(correlations))
@@ -46,17 +47,23 @@ def _total_moments(table: Pmfs, correlations: Float[np.ndarray, "series steps"])
     from scipy.special import ndtri
 
     variance = np.vecdot(table.pmf, (table.support - table.mean[..., None]) ** 2)
+    # A count steps up whenever its normal error passes a threshold. `linear` is its covariance with that error.
     thresholds = ndtri(np.clip(table.pmf.cumsum(axis=-1)[..., :-1], 1e-16, 1 - 1e-16))
     linear = np.exp(-(thresholds**2) / 2) @ np.diff(table.support) / np.sqrt(2 * np.pi)
-    rest = np.sqrt(np.maximum(variance - linear**2, 0))
+    remainder_sd = np.sqrt(np.maximum(variance - linear**2, 0))
     weights = np.array([_shock_weights(row) for row in correlations])
-    between = np.tril(weights @ weights.mT, -1)
-    with_earlier = linear * np.matvec(between, linear) + rest * np.matvec(between**2, rest)
+    error_correlations = np.tril(weights @ weights.mT, -1)
+    with_earlier = linear * np.matvec(error_correlations, linear) + remainder_sd * np.matvec(
+        error_correlations**2, remainder_sd
+    )
     return np.stack([table.mean, variance + 2 * with_earlier]).cumsum(axis=-1)
 
 
 def _is_near_enough(table: Pmfs) -> Bool[np.ndarray, " series"]:
-    """Whether the first and last of the forecasts [series, steps] are nearly negative binomial, and so their totals."""
+    """Whether the first and last of the forecasts [series, steps] are nearly negative binomial.
+
+    If they are, their running totals are taken to be negative binomial too.
+    """
     pmf = table.pmf[:, [0, -1]]
     mean = table.mean[:, [0, -1]]
     matched = Noise.of_moments(mean, np.vecdot(pmf, (table.support - mean[..., None]) ** 2))
@@ -66,7 +73,7 @@ def _is_near_enough(table: Pmfs) -> Bool[np.ndarray, " series"]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DirectFuture:
-    """Some series, all of which have candidates, with their current weights and future covariates."""
+    """The forecast of some series, all of which have candidates, from their current weights and future covariates."""
 
     record: AutoRecord
     smoothing: Smoothing
@@ -108,11 +115,11 @@ class DirectFuture:
 
     def _tabulated(self, noise: Noise) -> Iterator[tuple[Int[np.ndarray, " members"], Pmfs]]:
         """The tables of mixtures [series, steps]. One that would be too large is simulated."""
-        fits = noise.largest().max(axis=1) * noise.mean.shape[-1] < MOST_CELLS
-        exact = np.flatnonzero(fits)
+        is_small = noise.largest().max(axis=1) * noise.mean.shape[-1] < MOST_CELLS
+        exact = np.flatnonzero(is_small)
         for members, table in noise.part(exact).tables():
             yield exact[members], table
-        for i in np.flatnonzero(~fits):
+        for i in np.flatnonzero(~is_small):
             try:
                 drawn = noise.part(i).draw(self.count, np.random.default_rng([self.seed, 0]))
             except CountsTooLargeError:
@@ -141,7 +148,7 @@ class DirectFuture:
             try:
                 ((_, table),) = future.tables(total=False)
             except ValueError as error:
-                # If all of them run away, smoothing takes their weight.
+                # If the forecasts of all the processes are too large, smoothing takes their weight.
                 if str(error) != TOO_LARGE:
                     raise
             else:

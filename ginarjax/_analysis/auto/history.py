@@ -1,6 +1,9 @@
 """What smoothing knows of some series after each of their rows: wild counts, seasonal indices, levels and growth.
 
 An *origin* is a number of rows that are known, so 0 comes before the first count.
+A *rate* is a count divided by its factors.
+A *step between levels* is the log of one level less the log of the next slower one.
+*Cells*, *slots* and *stages* are defined in `seasons`.
 """
 
 import dataclasses
@@ -17,7 +20,7 @@ from .regimes import change_of_pattern, shift_of_level
 from .seasons import Cycles, Index, cells_of, latest_cycle, stages_of
 from .wild import Wild
 
-#: The discounts of the levels after the first, which is the mean of all counts so far. The last is one count.
+#: The discounts of the levels after the first, which is the mean of all counts so far. A discount of 0 keeps one count.
 DISCOUNTS = (0.99, 0.95, 0.8, 0.5, 0.0)
 #: The mean and sd of the prior of each predictor's coefficient, in the order of `History.predictors`.
 PRIORS = np.array(
@@ -28,7 +31,7 @@ PRIORS = np.array(
         # The series' last two growths, and the panel's.
         *[(0.0, 0.15)] * 2,
         *[(0.0, 0.5)] * 2,
-        # The noise of the first level, the size of a wild last count, and a constant.
+        # The relative sd of the first level, the log of a wild last count over the quickest level, and a constant.
         (0.0, 0.3),
         (0.0, 0.3),
         (0.0, 0.1),
@@ -37,7 +40,8 @@ PRIORS = np.array(
         (0.0, 0.1),
     ]
 )
-#: A step between levels is half exceptional at this many times its usual size.
+#: Each step between levels is split into an ordinary and an exceptional part, which have their own coefficients.
+#: The parts are equal when the step is this many times its usual size.
 _EXCEPTIONAL = 3.0
 #: As a predictor, the log of a seasonal index is limited to this size.
 _LARGEST_INDEX = 2.0
@@ -48,6 +52,7 @@ _LEAST_CLEAR_INDEX = 0.3
 class Settings(NamedTuple):
     """What is estimated of each series before its regressions."""
 
+    #: The two fields of the covariates' `Effects`.
     slopes: Float[np.ndarray, "series columns"]
     centre: Float[np.ndarray, "series columns"]
     #: The `robust_spread`.
@@ -90,17 +95,21 @@ class Shared(NamedTuple):
         return cls(np.ones((periods, 0)), np.zeros(periods, int), np.zeros(0), np.array(0), np.array(0.0))
 
     def index_at(self, j: int, cells: Int[np.ndarray, "series cells"], slots: int) -> np.ndarray:
-        """The index of season j at these cells."""
+        """The index of season j at these cells. It is 1 before the first cell, and repeats its last cycle."""
         index = np.append(1.0, self.indices[j])
         return index[np.maximum(latest_cycle(cells - self.first_cells[j] + 1, len(index) - 1, slots), 0)]
 
     def growth_at(self, times: Int[np.ndarray, "series time"]) -> Float[np.ndarray, "series time"]:
+        """The mean growth at these times; NaN where it is unknown."""
         return np.pad(self.growth, 1, constant_values=np.nan).take(times - self.first_time + 1, mode="clip")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
-    """A block of series, filtered. Each part is computed when it is first needed, from the settings that it needs."""
+    """A block of series, and what smoothing derives from it.
+
+    Each part is computed when it is first needed, so `estimate` can use some parts before all settings are known.
+    """
 
     block: Block
     settings: Settings
@@ -137,6 +146,7 @@ class History:
         first = cells.min(axis=1, keepdims=True)
         factors = self.covariate_factors
         for index in shorter:
+            # A shorter season's first cycle borrows the second's index if three of its cycles fit into this season.
             factors = factors * index.in_sample(self.width, look_ahead=3 * index.slots <= slots)
         cycles = Cycles.of(self.counts, factors, self.block.panel.length, (cells - first)[:, : self.width], slots)
         if j == 0:
@@ -165,6 +175,7 @@ class History:
 
     @cached_property
     def seasonal_factors(self) -> Float[np.ndarray, "series time"]:
+        """The product of the seasons' indices at each row."""
         factors = np.ones(self.counts.shape)
         for index in self.indices:
             factors *= index.in_sample(self.width)
@@ -192,10 +203,11 @@ class History:
 
     @cached_property
     def _levels(self) -> tuple[Float[np.ndarray, "levels+1 series origins"], np.ndarray]:
-        """The log of each level, and the number of counted units that it rests on.
+        """The log of each level, and its `units`: the discounted sum of counts that it rests on, prior included.
 
-        A level is a discounted sum of the counts over that of the factors, as in Harvey and Fernandes (1989). The level
-        before it adds the weight of one unit, so sparse counts do not move the quick levels much.
+        A level is a discounted sum of the counts over that of the factors, as in Harvey and Fernandes (1989). The next
+        slower level is its prior, worth a count of 1, so sparse counts do not move the quick levels much. The first
+        level's prior is worth a count of 0.5.
         """
         counts = np.pad(np.nan_to_num(self.counts), ((0, 0), (1, 0)))
         factors = np.pad(np.where(np.isnan(self.counts), 0, self.factors), ((0, 0), (1, 0)))
@@ -232,14 +244,16 @@ class History:
         """The predictors that do not depend on the row that is forecast."""
         levels, units = self._levels
         steps = np.diff(levels, axis=0)
+        # A step's usual size is at least the Poisson noise in the log of the quicker level.
         usual = np.maximum(self.settings.usual_steps.T[..., None], units[1:] ** -0.5)
+        # The exceptional share is ratio / (1 + ratio). The fourth power makes it rise steeply from 0 to 1.
         ratio = np.square(steps / (_EXCEPTIONAL * usual)) ** 2
         # One count alone shows no shift, unless it confirms a wild one.
         ratio[-1] = 0
         is_wild, confirms = (np.pad(values, ((0, 0), (1, 0))) for values in (self.wild.mask, self.wild.confirms))
         exceptional = steps * np.where(confirms, 1, ratio / (1 + ratio))
 
-        # A shift is no growth that will go on, so growth is limited as the steps are.
+        # A sudden shift does not go on as growth would, so growth is clipped to `_EXCEPTIONAL` times the usual step.
         limit = _EXCEPTIONAL * usual[-1, :, 1:]
         own = np.clip(np.nan_to_num(self.growth), -limit, limit)
         common = self.shared.growth_at(self.block.times)
@@ -261,7 +275,11 @@ class History:
     def predictors(
         self, origins: Int[np.ndarray, "series n"], rows: Int[np.ndarray, "series n"]
     ) -> tuple[Float[np.ndarray, "series n"], Float[np.ndarray, "series n predictors"]]:
-        """The log of the first level times the seasonal indices, and the predictors of rows from origins."""
+        """The offset and the predictors with which each of the rows is forecast from its origin.
+
+        The offset is the log of the first level times the seasonal indices. The predictors are in the order of
+        `PRIORS`.
+        """
         seasonal = sum((np.log(index.known_at(origins, rows)) for index in self.indices), np.zeros(rows.shape))
         at_origin = np.log(at_rows(self.seasonal_factors, np.maximum(origins - 1, 0)))
         # An index near 0, as on a day of closure, would otherwise outweigh all other rows.

@@ -11,11 +11,12 @@ from ..._models.laws.pmfs import Pmfs
 
 #: The least variance / mean - 1. Nearer to Poisson, the log-gamma functions of large counts would lose digits.
 _LEAST_EXCESS = 1e-3
+#: About how many probabilities are tabulated in one piece.
 _CELLS_AT_ONCE = 2**18
 
 
 def relative_spread(mean: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """About the sd beyond Poisson noise over the mean, and always below 1."""
+    """The sd in excess of Poisson noise, over the mean, if that ratio is small. It stays below 1 if it is large."""
     return np.sqrt(excess / (mean + excess))
 
 
@@ -36,6 +37,7 @@ class Noise(NamedTuple):
         linear, quadratic, odds, _, widening = np.moveaxis(np.exp(parameters), -1, 0)
         excess = linear + quadratic * mean
         excesses = np.stack([excess, excess * widening]) + _LEAST_EXCESS
+        # Adding 0 * mean gives the share the shape of the mean.
         share = odds / (1 + odds) + 0 * mean
         shifted = mean * np.exp(parameters[..., 3] * relative_spread(mean, excesses[1]))
         return cls(np.stack([1 - share, share]), np.stack([mean, shifted]), excesses)
@@ -67,7 +69,7 @@ class Noise(NamedTuple):
         """Groups of positions along the first axis of the shape, each with the table of its mixtures."""
         largest = self.largest()
         needed = largest.max(axis=tuple(range(1, largest.ndim)), initial=16)
-        # The supports are half powers of two, so that many positions share one.
+        # The lengths of the supports are rounded up to powers of sqrt(2), so that many positions share one.
         supports = np.ceil(2 ** (np.ceil(2 * np.log2(needed)) / 2)).astype(int)
         for support in np.unique(supports).tolist():
             group = np.flatnonzero(supports == support)
@@ -95,6 +97,7 @@ class Noise(NamedTuple):
         return coefficient + x * np.log(self.excess) - (x + size) * np.log1p(self.excess)
 
     def _log_average(self, log_probs: Float[np.ndarray, "2 *shape"]) -> Float[np.ndarray, "*shape"]:
+        """The log-probability under the mixture, from those under its two parts."""
         return np.logaddexp(*(np.log(self.share) + log_probs))
 
     def log_pmf(self, x: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
@@ -111,9 +114,9 @@ class Noise(NamedTuple):
         upper = betainc(at_least_0 + 1, size, failure)
         with np.errstate(divide="ignore", invalid="ignore"):
             # A tail too small for a float is as good as geometric, with the ratio of its first two probabilities.
-            down = at_least_0 / (failure * np.maximum(at_least_0 - 1 + size, 1e-300))
-            up = failure * (at_least_0 + 1 + size) / (at_least_0 + 2)
-            lower = np.where(lower > 1e-280, np.log(lower), self.log_pmfs(at_least_0) - np.log1p(-down))
-            upper = np.where(upper > 1e-280, np.log(upper), self.log_pmfs(at_least_0 + 1) - np.log1p(-up))
+            ratio_below = at_least_0 / (failure * np.maximum(at_least_0 - 1 + size, 1e-300))
+            ratio_above = failure * (at_least_0 + 1 + size) / (at_least_0 + 2)
+            lower = np.where(lower > 1e-280, np.log(lower), self.log_pmfs(at_least_0) - np.log1p(-ratio_below))
+            upper = np.where(upper > 1e-280, np.log(upper), self.log_pmfs(at_least_0 + 1) - np.log1p(-ratio_above))
         tails = np.minimum(np.stack([self._log_average(lower), self._log_average(upper)], axis=-1), 0)
         return np.where(x[..., None] < 0, [-np.inf, 0], tails)

@@ -19,7 +19,7 @@ def _place(history: History, i: int, row: int) -> str:
 
 
 def _wild_counts(history: History) -> dict[int, str]:
-    """The wild counts, but for those that the next count confirmed."""
+    """A note for each series with wild counts. Those that the next count confirmed are not named."""
     notes = {}
     for i in np.flatnonzero(history.wild.mask.any(axis=1)).tolist():
         rows = np.flatnonzero(history.block.seen[i])
@@ -49,7 +49,7 @@ def _rounded(mean: float) -> str:
 
 
 def _changes_of_spacing(history: History) -> dict[int, str]:
-    """The series whose last counts are evenly and much further apart than most before them."""
+    """The series whose last counts are evenly spaced, and further apart than most before them."""
     notes = {}
     seen = history.block.seen
     for i in np.flatnonzero(seen.sum(axis=1) < history.block.panel.length - FEWEST_ON_A_SIDE).tolist():
@@ -70,6 +70,7 @@ def _changes_of_pattern(history: History) -> dict[int, str]:
 
 
 def _collinear_pairs(history: History) -> dict[int, str]:
+    """A note for each series with collinear covariates. It names only the first such pair."""
     names = history.block.panel.columns.exog
     x, _ = standardised(history.block, history.settings.effects)
     correlations = x.mT @ x / history.block.seen.sum(axis=1)[:, None, None]

@@ -11,6 +11,7 @@ from ..._models.laws.pmfs import Pmfs, common_support
 from ..one_step import EVERY_STEP, Steps, Subset
 from .record import AutoRecord
 
+#: About how many probabilities are tabulated in one piece.
 _CELLS_AT_ONCE = 2**21
 
 
@@ -70,7 +71,7 @@ class MixtureSteps(Steps[AutoRecord]):
     def distributions(self, subset: Subset = EVERY_STEP) -> Iterator[tuple[Int[np.ndarray, " members"], Pmfs]]:
         transitions = np.arange(len(self.times))[subset]
         means, variances = self._candidate_moments()[..., transitions]
-        # Transitions go together if their supports are near the same power of two.
+        # Transitions are grouped by a rough length of their supports, rounded up to a power of two.
         exponents = np.frexp((means + 20 * variances / np.maximum(means, 1e-9)).max(axis=0) + 64)[1]
         for exponent in np.unique(exponents).tolist():
             group = np.flatnonzero(exponents == exponent)

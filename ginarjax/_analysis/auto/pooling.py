@@ -21,6 +21,7 @@ def grid_posterior(
     That prior starts at the given one, which counts as one more series of the panel.
     """
     likelihood = softmax(llf)
+    # These are EM iterations. The weights of the grid need not sum to 1, since each posterior is normalised.
     weights = prior
     for _ in range(_ROUNDS if len(llf) > 1 else 1):
         posterior = likelihood * weights
@@ -42,11 +43,12 @@ def shrink(
     for _ in range(_ROUNDS if is_panel else 0):
         precision = 1 / (noise + between_variance)
         centre = (precision * estimate).sum(axis=0) / precision.sum(axis=0)
-        # The panel's mean has noise of its own.
+        # The panel's mean is noisy too, so it is multiplied by 1 - 1 / z**2, where z is its z-score, or by 0.
         centre = centre * np.maximum(1 - 1 / np.maximum(precision.sum(axis=0) * centre**2, 1), 0)
         between_variance = np.maximum(np.average((estimate - centre) ** 2 - noise, axis=0, weights=precision**2), 0)
     signal = np.maximum((estimate - centre) ** 2 - noise, 0)
     if is_panel:
+        # The variance of a series' true deviation is the mean of its own estimate and the panel's.
         signal = (signal + between_variance) / 2
     share = signal / (signal + noise)
     return centre + share * (estimate - centre), share * (2 - share)

@@ -20,13 +20,13 @@ from .smoothing import Smoothing
 
 #: The lags that any process uses. All are fitted to the counts that have these lags, so that they compare.
 LAGS = (1, 2)
-#: Every candidate is wrong somewhere, so its likelihood counts only at this power.
+#: Every candidate is wrong somewhere, so its Akaike weight is raised to this power, which gives exp(-AIC / 10).
 _TEMPERING = 0.2
 #: The share of the weight that goes to all contenders alike.
 _EVEN_SHARE = 0.2
-#: A contender's tempered weight is at least this.
+#: A candidate is a contender if its tempered weight is at least this. The first is one whenever it is usable.
 _CONTENDING = 1e-3
-#: The chance at each time that another candidate takes over.
+#: After each count, the current weights fall this share of the way back to the long-run ones.
 _SWITCHING = 0.03
 #: No count's log-probability is taken to be lower than this.
 _SMALLEST_LOG = -1e4
@@ -46,7 +46,7 @@ def akaike_weights(
     parameters: Float[np.ndarray, "series candidates"],
     usable: Bool[np.ndarray, "series candidates"],
 ) -> Float[np.ndarray, "series candidates"]:
-    """Akaike's weights, tempered and blended with equal ones. All but the first candidate may get none."""
+    """Akaike's weights, tempered and blended with equal ones. A candidate that is no contender gets 0."""
     tempered = softmax(np.where(usable, _TEMPERING * np.maximum(llf - parameters, -1e200), -1e300)) * usable
     contends = tempered >= _CONTENDING
     contends[:, 0] = usable[:, 0]
@@ -68,6 +68,7 @@ def fixed_share_weights(
     is_common = common_sample(log_probs, prior > 0).T[..., None]
     log_probs = np.where(prior > 0, np.maximum(np.nan_to_num(log_probs.T), _SMALLEST_LOG), -np.inf)
     likelihoods = np.where(is_common, softmax(log_probs), 1)
+    # The weights stay as they are in the padding after a series' end.
     switching = _SWITCHING * (np.arange(len(log_probs))[:, None] < length)[..., None]
     weights = np.empty((len(log_probs) + 1, *prior.shape))
     weights[0] = prior
@@ -229,4 +230,5 @@ class AutoRecord:
         return "; ".join(filter(None, [self.remark, self.note_on(0)]))
 
     def beginning(self, length: int) -> "AutoRecord":
+        """The record of the first `length` rows of the only series."""
         return self.with_panel(dataclasses.replace(self.panel, length=np.array([length])))

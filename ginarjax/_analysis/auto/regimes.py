@@ -1,6 +1,7 @@
 """Where a series passes from one steady state to quite another: a launch, a closure, or a new seasonal pattern.
 
-Unlike all else in smoothing, this looks at later counts. So it is done once, on the fitted counts.
+The search looks at the counts on both sides of a time. So the forecasts use only the changes found in the fitted
+counts. `notes` searches again in the current counts.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ def shift_of_level(
 ) -> Int[np.ndarray, " series"]:
     """The first `seen` row after the best split into two levels, if they are far apart; otherwise 0."""
     is_known = ~np.isnan(rates)
-    # On this scale Poisson noise has the variance 1.
+    # This is Anscombe's transform, after which Poisson noise has a variance of about 1.
     roots = np.nan_to_num(2 * np.sqrt(rates + 3 / 8))
     before = np.cumsum([is_known, roots, roots**2], axis=-1)
     # These have a first axis over the two sides of each split.
@@ -31,6 +32,7 @@ def shift_of_level(
     squared_gap = (mean[1] - mean[0]) ** 2
     is_shift = squared_gap > _DEVIATIONS**2 * np.maximum(variance.max(axis=0), 1)
     is_shift &= count.min(axis=0) >= fewest
+    # The best split has the largest sum of squares between its sides. `last` is the row just before it.
     last = (squared_gap * count.prod(axis=0)).argmax(axis=1)[:, None]
     return at_rows(is_shift, last)[:, 0] * (seen & (np.arange(rates.shape[1]) > last)).argmax(axis=1)
 
@@ -47,6 +49,7 @@ def change_of_pattern(
     """
     cells = cells - cells.min(axis=1, keepdims=True)
     size = (cells.max() // slots + 1) * slots
+    # Each slot of each series becomes a series of its own, with one value for each cycle.
     sums, known, has_count = (
         sum_by_group(values, cells, size).reshape(len(rates), -1, slots).mT.reshape(len(rates) * slots, -1)
         for values in (np.nan_to_num(rates), 1.0 * ~np.isnan(rates), 1.0 * seen)
@@ -56,4 +59,5 @@ def change_of_pattern(
     # The slots of one change lie within a cycle of each other, and the latest change is the one that counts.
     is_latest = (shifted > 0) & (shifted > shifted.max(axis=1, keepdims=True) - slots)
     first_cell = np.min(shifted, axis=1, where=is_latest, initial=size, keepdims=True)
+    # A shift of the whole level is not a change of pattern.
     return (cells >= first_cell).argmax(axis=1) * (shift_of_level(rates, seen) == 0)

@@ -1,6 +1,6 @@
 """The regression of the counts on what was known some steps before them: first for a whole panel, then for each series.
 
-Rows that are h steps ahead overlap, so each counts as 1 / sqrt(h) of an independent one.
+The errors of neighbouring forecasts h steps ahead overlap, so each row counts as 1 / sqrt(h) of an independent one.
 """
 
 from typing import NamedTuple
@@ -22,10 +22,12 @@ _OWN_SD = 0.2
 _PANEL_ROWS = 20
 #: The panel's noise weighs as much as so many rows in a series' own.
 _NOISE_WEIGHT = 5.0
-#: A row whose log-probability is this far below a usual one's has no more say for lying further out.
+#: A row's surprise is how far its log-probability lies below that of a count at the centre of its distribution.
+#: A row with more surprise than this is weighted down in proportion, so that outliers have a limited influence.
 _SURPRISE = 10.0
-#: The same limit for a Pearson residual.
+#: A Pearson residual is clipped to this size. `_limited` allows more where the mean is small.
 _LARGEST_RESIDUAL = 4.0
+#: The Newton steps of a pooled regression. The first horizon, which starts from the prior, takes twice as many.
 _ITERATIONS = 8
 #: The prior of a coefficient moves this share of the way to its estimate at the horizon before.
 _CARRIED = 0.8
@@ -50,7 +52,8 @@ class Rows(NamedTuple):
         # No index is known in the first cycle, so a series that can spare that cycle does not learn from it.
         length = history.block.panel.length[:, None]
         first = np.max([0 * length, *(index.slots * (length >= 4 * index.slots) for index in history.indices)], axis=0)
-        # A single shift says nothing of the errors to come. A new pattern takes a cycle to be seen.
+        # Forecasts across a shift are left out, since it says nothing of the errors to come.
+        # After a change of pattern, so are those from the next cycle, in which the new pattern is not yet known.
         start = history.settings.level_start[:, None]
         cycle = (history.settings.pattern_start[:, None] > 0) * sum(index.slots for index in history.indices[:1])
         spans_shift = (origins <= start + cycle + 1) & (start <= rows) & (start > 0)
@@ -65,6 +68,7 @@ class Rows(NamedTuple):
 
 
 def mean_of(log_mean: np.ndarray) -> np.ndarray:
+    """The exponential of a log mean, clipped so that it is neither 0 nor infinite."""
     return np.exp(np.clip(log_mean, -LARGEST_LOG, 2 * LARGEST_LOG))
 
 
@@ -101,6 +105,7 @@ def _noise_scales(rows: Rows, core: np.ndarray, noise: Float[np.ndarray, " 5"]) 
         # A squared residual varies much more than a normal one's where the mean is small.
         weight = rows.weight * excess * scale**2 / (own**2 + own**3 / (2 * mean**2))
         information = np.vecdot(weight, excess)[:, None] + _NOISE_WEIGHT * np.minimum(scale, 1) ** 0.5
+        # A scale is shrunk towards 1, and falls at most to a fifth in one iteration.
         scale = np.maximum(1 + np.vecdot(weight, squares - variance)[:, None] / information, scale / 5)
     return scale[:, 0]
 
@@ -108,7 +113,11 @@ def _noise_scales(rows: Rows, core: np.ndarray, noise: Float[np.ndarray, " 5"]) 
 def _noise_scores(
     counts: np.ndarray, mixture: Noise, posterior: Float[np.ndarray, "2 n"], linear_share: np.ndarray
 ) -> Float[np.ndarray, "n 5"]:
-    """The derivatives of each row's log-probability in the parameters of `Noise`."""
+    """The derivatives of each row's log-probability in the parameters of `Noise`.
+
+    `posterior` is the probability that each part gave the count. `linear_share` is d / (d + r m), in the terms of
+    `Noise.of`. A local name `in_x` is a derivative in x, on the log scale for a mean or an excess.
+    """
     from scipy.special import digamma
 
     size = mixture.mean / mixture.excess
@@ -124,6 +133,7 @@ def _noise_scores(
 
 
 def _newton_step(information: np.ndarray, score: np.ndarray, longest: float) -> np.ndarray:
+    """The Newton step, shortened so that no parameter moves by more than `longest`."""
     step = np.linalg.solve(information, score[..., None])[..., 0]
     return step / np.maximum(abs(step).max(axis=-1, keepdims=True) / longest, 1)
 
@@ -132,6 +142,7 @@ def _first_noise(rows: Rows, average: float) -> Float[np.ndarray, " 5"]:
     """A start for the noise, from the squared residuals of the prior's coefficients."""
     mean = rows.means(PRIORS[:, 0])
     ratios = (2 * (rows.counts - mean) ** 2 / (rows.counts + mean))[rows.weight > 0]
+    # The ratios estimate variance / mean, and are capped against outliers. d and r each get half of the excess.
     excess = max(np.minimum(ratios, 4 * np.quantile(ratios, 0.9) + 20).mean() - 1, 0.2) if len(ratios) else 0.4
     return np.array([np.log(excess / 2), np.log(excess / 2 / average), *_NOISE_PRIORS[2:, 0]])
 
@@ -141,6 +152,7 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
     used = rows.weight > 0
     series = np.nonzero(used)[0]
     counts, offset, predictors, weight = (values[used] for values in rows)
+    # The typical count is the geometric mean of count + 1, less 1.
     average = max(np.expm1(np.log1p(counts).sum() / max(len(counts), 1)), 1)
     noise_centre = _NOISE_PRIORS[:, 0] - [0, np.log(average), 0, 0, 0]
     centre = PRIORS[:, 0]
@@ -154,6 +166,7 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
     scale = np.ones(len(used))
     for iteration in range(_ITERATIONS * (2 if start is None else 1)):
         stop_if_asked()
+        # In a panel, each series' scale of noise is updated at every third iteration.
         if len(used) > 1 and iteration % 3 == 1:
             scale = _noise_scales(rows, rows.means(coefficients), noise)
         core = mean_of(offset + predictors @ coefficients)
@@ -162,22 +175,26 @@ def pooled_regression(rows: Rows, start: Regression | None) -> Regression:
         log_prob = np.logaddexp(*joint)
         posterior = np.exp(joint - log_prob)
         surprise = -log_prob - np.log1p(2 * np.pi * mixture.variance[0]) / 2
-        robust = weight * _SURPRISE / np.maximum(surprise, _SURPRISE)
+        robust_weight = weight * _SURPRISE / np.maximum(surprise, _SURPRISE)
 
-        gain = robust * posterior / (1 + mixture.excess)
+        # The coefficients take a quasi-likelihood step, with each row split between the core and the wide part.
+        gain = robust_weight * posterior / (1 + mixture.excess)
         information = (predictors.T * (gain * mixture.mean).sum(axis=0)) @ predictors
         score = (gain * (counts - mixture.mean)).sum(axis=0) @ predictors - precision @ (coefficients - centre)
         coefficients = coefficients + _newton_step(information + precision, score, 0.5)
 
+        # The noise takes a step in which the outer product of the scores stands in for the information.
         scores = _noise_scores(counts, mixture, posterior, 1 / (1 + np.exp(noise[1] - noise[0]) * core))
-        score = robust @ scores - noise_precision @ (noise - noise_centre)
-        outer_product = (scores.T * (robust**2 / weight)) @ scores
+        score = robust_weight @ scores - noise_precision @ (noise - noise_centre)
+        outer_product = (scores.T * (robust_weight**2 / weight)) @ scores
         noise = noise + _newton_step(outer_product + noise_precision, score, 0.7)
     covariance = np.linalg.inv(information + precision)
-    # The error of the coefficients adds to that of a forecast, and the fitted residuals are too small by as much.
-    say = gain.sum(axis=0) * counts
-    error = say @ np.vecdot(predictors @ covariance, predictors) / max(say.sum(), 1e-100)
-    noise[1] = np.logaddexp(noise[1], np.log(max(error, 1e-100)))
+    # The error of the coefficients adds to that of a forecast, so r gains the mean variance of the fitted log means.
+    row_information = gain.sum(axis=0) * counts
+    log_mean_variance = (
+        row_information @ np.vecdot(predictors @ covariance, predictors) / max(row_information.sum(), 1e-100)
+    )
+    noise[1] = np.logaddexp(noise[1], np.log(max(log_mean_variance, 1e-100)))
     return Regression(coefficients, noise, np.trace(covariance @ information))
 
 

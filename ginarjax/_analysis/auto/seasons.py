@@ -1,4 +1,4 @@
-"""Seasonal indices that are learnt from earlier cycles only, so that their errors in the sample are honest ones.
+"""Seasonal indices that are learnt from earlier cycles only, so that their errors in the sample are forecast errors.
 
 Time is cut into *cells*, of which a cycle has a whole number, the *slots*: 52 for a period of 52.18. The index of a
 cell compares the counts in that slot of the earlier cycles with what the level alone would have given. It starts from
@@ -19,18 +19,19 @@ from .pooling import grid_posterior
 _REACH = 1 / 12
 #: This many counts are added to both sides of each comparison, so that no index is 0.
 _PSEUDOCOUNT = 0.1
+#: The discounts for each cycle of age, and the weights in cycles of the index that is refined, which a stage tries.
 _DISCOUNTS = (1.0, 0.9, 0.75, 0.4)
 _WEIGHTS = (0.03, 0.4, 2.0, 8.0, 32.0)
 #: A stage with this discount and log weight changes next to nothing.
 NO_STAGE = (1.0, 12.0)
-#: Each discount and log weight that is tried, and its prior probability.
+#: Each discount and log weight that is tried, and its prior probability. `NO_STAGE` has half of the prior.
 _GRID = np.array([*((discount, np.log(weight)) for discount in _DISCOUNTS for weight in _WEIGHTS), NO_STAGE])
 _GRID_PRIOR = np.append(np.full(len(_GRID) - 1, 0.5 / (len(_GRID) - 1)), 0.5)
-#: A season that fits at most so many times into a longer one leaves it to that one to follow changes.
+#: A season that divides a longer one at most so many times forgets no cycles, since the longer one follows changes.
 _MOST_NESTED = 14
-#: The weights of the grid are averaged as the share that they leave to the counts of so many cycles.
+#: A weight w of the grid is averaged as this / (this + w), the share that it leaves to the counts of so many cycles.
 _FEW_CYCLES = 4
-#: A slot that stands out by so many standard errors is shrunk half as much as the others.
+#: A slot that stands out by so many standard errors gives its prior half the usual weight.
 _SHARP = 6.0
 #: A slot towers over its neighbours if its index is this many times theirs.
 _TOWERING = 2.0
@@ -57,6 +58,7 @@ def _with_neighbours(values: Float[np.ndarray, "series cells"], reach: int) -> F
     if not reach:
         return values
     sums = np.pad(values, ((0, 0), (reach, reach)))
+    # Two moving sums of reach + 1 cells make the triangular weights.
     for _ in range(2):
         sums = np.pad(sums, ((0, 0), (1, 0))).cumsum(axis=1)
         sums = sums[:, reach + 1 :] - sums[:, : -reach - 1]
@@ -73,6 +75,7 @@ class _Evidence(NamedTuple):
     unit: Float[np.ndarray, "series cells"]
 
     def applied_to(self, prior: Float[np.ndarray, "series cells"], weight: float | np.ndarray) -> np.ndarray:
+        """The prior index times the ratio of counts to expected counts, which `weight` shrinks towards 1."""
         added = weight * self.unit + _PSEUDOCOUNT
         return prior * (self.counts + added) / (self.expected + added)
 
@@ -115,11 +118,13 @@ class Cycles(NamedTuple):
         discount: float | np.ndarray,
         dispersion: float | np.ndarray,
     ) -> _Evidence:
+        """What the earlier cycles say at this stage. With an infinite `dispersion`, no slot counts as sharp."""
         slots = self.counts.shape[-1]
         reach = 0 if stage else int(slots * _REACH)
         is_before = (np.arange(self.size) < self.start).reshape(len(self.start), -1, slots)
 
         def earlier(values: np.ndarray, index: np.ndarray | float = 1.0) -> np.ndarray:
+            """Each cell's discounted sum over earlier cycles, times `index`, averaged with its neighbours."""
             sums = np.zeros_like(values)
             sums[:, 1:] = restarted_sum(values[:, :-1], discount, is_before[:, :-1])
             sums = _with_neighbours(sums.reshape(prior.shape) * index, reach)
@@ -129,6 +134,7 @@ class Cycles(NamedTuple):
         counts = earlier(self.counts)
         expected = earlier(self.expected, prior)
         of_one_cycle = expected / np.maximum(earlier(1.0 * (self.expected > 0)), 1e-9)
+        # Twice the square root of a Poisson count has a variance of about 1, so this is a squared z-score.
         squared_deviation = 4 * (np.sqrt(counts) - np.sqrt(expected)) ** 2 / dispersion
         return _Evidence(counts, expected, of_one_cycle / (1 + (squared_deviation / _SHARP**2) ** 2))
 

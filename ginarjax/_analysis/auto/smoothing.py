@@ -55,6 +55,7 @@ class Smoothing(Candidate):
 
     def moved(self, old: Panel, new: Panel, valid: Int[np.ndarray, " valid"]) -> "Smoothing":
         """The candidate for the `new` counts of the same series, of which those at `valid` can be used."""
+        # A series is taken to continue the old one if it is no shorter and, given a season, starts at the same time.
         goes_on = (new.length >= old.length) & (np.equal(new.first_time, old.first_time) | (not self.season))
         settings = self.settings._replace(
             from_pattern=self.settings.from_pattern | ~goes_on,
@@ -101,13 +102,17 @@ class Smoothing(Candidate):
         return self._noise(history, origins, origins + np.arange(steps), self.settings.effects.at(exog))
 
     def correlations(self, steps: int) -> Float[np.ndarray, "series steps"]:
-        """The correlation of each step's error with the first's. Past the last horizon it fades as in a walk."""
+        """The correlation of each step's error with the first's.
+
+        Past the last horizon it falls as 1 / sqrt(step), as in a random walk. With only one horizon it is 0.
+        """
         horizons = np.broadcast_to(np.arange(1, steps + 1), (len(self.skipped), steps))
         fading = np.sqrt(np.minimum(self.horizons[-1] / horizons, 1))
         return self._at_horizons(self.estimates.correlation, horizons) * fading * (len(self.horizons) > 1)
 
     def log_probabilities(self, panel: Panel, tamed: Panel) -> Float[np.ndarray, "series time"]:
         counts = panel.padded()[0].astype(float)
+        # Adding 0 * counts puts NaN where a count is missing.
         return self.one_step(panel).log_pmf(np.nan_to_num(counts)) + 0 * counts
 
     def steps(self, base: BatchRecord, tamed: Panel) -> Steps:

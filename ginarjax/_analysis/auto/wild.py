@@ -1,8 +1,8 @@
 """Wild counts.
 
 A count is wild if it lies far outside the range of those just before it and at its point of the last two cycles. Only
-earlier counts decide, but at the start of a series, which has too few. So the first count of a sudden outbreak is
-wild, and the second is not.
+earlier counts make that range, except at the start of a series, where later ones stand in. A count is not wild if the
+one before it was far out on the same side. So the first count of a sudden outbreak is wild, and the second is not.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,9 @@ from .blocks import at_rows, delayed, last_true, upper_quantile
 _RECENT = 6
 #: A wild count is outside their range by so many standard deviations, on both of the `_scales`.
 _DEVIATIONS = 5.0
-#: Of the absolute difference of two independent standard normal values, a share and its quantile.
+#: The sd is estimated from this quantile of the absolute changes.
 _SHARE = 0.9
+#: That quantile for the difference of two independent standard normal values: 1.645 * sqrt(2).
 _NORMAL_QUANTILE = 2.326
 
 
@@ -39,6 +40,7 @@ def robust_spread(
         spread = np.stack([upper_quantile(change, _SHARE) for change in changes], axis=1) / _NORMAL_QUANTILE
         is_enough = (~np.isnan(changes[0])).sum(axis=1, keepdims=True) >= 2 * lag
         spreads.append(np.where(is_enough | (lag == 1), spread, np.inf))
+    # The lag with the least spread is used, but on the first scale the spread is never below Poisson's 1.
     return np.maximum(np.min(spreads, axis=0), [1, 0])
 
 
@@ -74,11 +76,12 @@ class Wild(NamedTuple):
         # Before the series stand its second six counts, so that its first six have something to be compared with.
         before = np.pad(rates[:, : 2 * _RECENT], ((0, 0), (0, 2 * _RECENT)), constant_values=np.nan)
         filled = np.hstack([before[:, _RECENT : 2 * _RECENT], at_rows(rates, np.maximum(latest, 0))])
-        others = [filled[:, shift : shift + length] for shift in range(_RECENT)]
-        has_range = sum(~np.isnan(values) for values in others) == _RECENT
+        recent = [filled[:, shift : shift + length] for shift in range(_RECENT)]
+        has_range = sum(~np.isnan(values) for values in recent) == _RECENT
+        # The range also takes in the same point of the last two cycles, and the row on either side of it.
         lags = {round(k * period) + near for period in periods_of(season) for k in (1, 2) for near in (-1, 0, 1)}
-        low = high = others[0]
-        for values in (*others, *(_a_cycle_away(rates, lag) for lag in lags if lag < length)):
+        low = high = recent[0]
+        for values in (*recent, *(_a_cycle_away(rates, lag) for lag in lags if lag < length)):
             low = np.fmin(low, values)
             high = np.fmax(high, values)
         nearest = np.clip(counts, low * factors, high * factors)
