@@ -5,18 +5,22 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._core.compile.executor import stepwise
 from .._core.numerics.arrays import take
+from .._core.optimize.linear import congruent
 from .._data import appending
 from .._data.matching import LongNames
+from .._data.notices import held_warnings
 from .._data.panel import Inherited, Panel
 from .._data.times.indexes import is_timed
 from .._fit.chunking import Chunk, chunks
 from .._fit.coupling import Coupling
-from .._fit.joint import JointLikelihood, count_parameters, fit_jointly
-from .._fit.methods.estimate import Fits, Mark, Outcome
+from .._fit.joint import JointModel, fit_jointly
+from .._fit.joint_likelihood import JointLikelihood
+from .._fit.joint_parameters import count_parameters
+from .._fit.methods.estimate import Estimate, Fits, Mark, Outcome
 from .._fit.methods.verdict import CrossCovariance
 from .._fit.tables import counts_to_tabulate
 from .._models import engine_for, engine_of
@@ -25,6 +29,7 @@ from .._models.base.history import past_columns
 from .._models.base.inspection import with_tables_for
 from .._models.base.layout import Layout
 from .._models.base.transitions import Transitions
+from .common_shock import estimate_loadings, pearson_residuals, variance_inflation
 from .record import BatchRecord, information_criterion
 from .status import EXPLOSIVE_GROWTH, explain, explosive
 
@@ -50,86 +55,112 @@ def on_one_time_axis(panel: Panel, by_times: bool) -> Panel:
     return dataclasses.replace(panel, inherited=Inherited(elapsed, np.zeros(len(panel)), panel.length))
 
 
+def _first(estimate: Estimate[np.ndarray], size: int) -> Estimate[np.ndarray]:
+    """The estimate of so many first parameters."""
+    return estimate._replace(
+        theta=estimate.theta[:, :size], covariance=estimate.covariance[:, :size, :size], marks=estimate.marks[:, :size]
+    )
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class JointRecord:
     """A fit of several series at once, which may share parameters and depend on each other's counts."""
 
-    coupling: Coupling
+    model: JointModel
     #: The data, without the neighbours' counts among the covariates.
     panel: Panel
-    #: A row for each series, with a column for each of the k kinds of parameter of the whole model.
+    #: These three are those of `JointFit`.
     fits: Fits
-    #: The factors of the covariance between the parameters of different series.
     across: CrossCovariance
-    #: Whether each series has its own parameter of each kind, or all share one.
-    own: Bool[np.ndarray, " k"]
-    #: The value of each kind that is fixed, and otherwise NaN. It has a row for each series if they differ.
-    fixed: Float[np.ndarray, "*series k"]
+    variances: Float[np.ndarray, " r"]
+    #: Each series' loading on the common shock, if the model has one.
+    loadings: Float[np.ndarray, " series"] | None = None
     long_names: LongNames = LongNames()
 
     @classmethod
-    def fitted(
-        cls,
-        coupling: Coupling,
-        panel: Panel,
-        own: Bool[np.ndarray, " k"],
-        fixed: Float[np.ndarray, "*series k"],
-        names: LongNames,
-        start: np.ndarray | None = None,
-    ) -> "JointRecord":
-        return cls(coupling, panel, *fit_jointly(coupling, panel, own, fixed, start), own, fixed, names)
+    def fitted(cls, model: JointModel, panel: Panel, names: LongNames) -> "JointRecord":
+        record = cls(model, panel, *fit_jointly(model, panel), None, names)
+        if not model.common_shock:
+            return record
+        is_shared = model.coupling.whole.layout.sets_the_mean & ~model.separate & np.isnan(model.held[0])
+        return dataclasses.replace(record, loadings=estimate_loadings(record._residuals(), is_shared.sum()))
 
     def refitted(self, panel: Panel) -> "JointRecord":
         """The same model, estimated anew on another panel."""
-        return self.fitted(self.coupling, panel.shortened(panel.length), self.own, self.fixed, self.long_names)
+        panel = panel.shortened(panel.length)
+        return self.fitted(
+            self.model, on_one_time_axis(panel, True) if self.model.common_shock else panel, self.long_names
+        )
 
     def applied(self, panel: Panel) -> "JointRecord":
         """The same estimates on another panel."""
-        likelihood = JointLikelihood(self.coupling, panel)
-        estimate = self.fits.estimate._replace(llf=-likelihood.at(self.fits.estimate.theta).value)
+        likelihood = JointLikelihood(self.settled, panel)
+        estimate = self.fits.estimate._replace(llf=-likelihood.at(self._by_series.theta).value)
         return dataclasses.replace(self, panel=panel, fits=Fits(estimate, likelihood.nobs, {}))
+
+    @property
+    def coupling(self) -> Coupling:
+        return self.model.coupling
+
+    @cached_property
+    def settled(self) -> Coupling:
+        """The coupling with the weights that any estimated decay gives."""
+        return self.coupling.at_decay(self.decay) if self.coupling.decays else self.coupling
+
+    @property
+    def decay(self) -> float:
+        return float(self.fits.estimate.theta[0, len(self.model.random) - 1])
+
+    @cached_property
+    def _by_series(self) -> Estimate[np.ndarray]:
+        """Each series' parameters of the `settled` coupling, with its random effects in them."""
+        estimate = self.fits.estimate
+        size = len(self.model.random)
+        if self.model.random.any():
+            effects = self.model.effects
+            theta = effects.parameters(estimate.theta)
+            with stepwise():
+                jacobian, _ = effects.derivatives(estimate.theta, 0 * theta)
+            covariance = (
+                congruent(np.nan_to_num(estimate.covariance), jacobian.mT) + 0 * estimate.covariance[:, :size, :size]
+            )
+            estimate = estimate._replace(theta=theta, covariance=covariance)
+        return _first(estimate, size - self.coupling.decays)
 
     @cached_property
     def local(self) -> BatchRecord:
         """Each series as an ordinary fit, whose last covariates are its neighbours' lagged counts."""
-        coupling = self.coupling
-        whole = self.fits.estimate
-        estimate = whole._replace(
-            theta=coupling.localised(whole.theta),
-            covariance=coupling.localised(whole.covariance),
-            marks=coupling.localised(whole.marks, False),
-        )
-        fixed = coupling.localised(np.broadcast_to(self.fixed, whole.theta.shape))
-        is_common = coupling.localised((np.atleast_2d(self.fixed) == np.atleast_2d(self.fixed)[0]).all(0)[None], False)[
-            0
-        ]
-        spec = dataclasses.replace(coupling.local, fixed=np.where(is_common, fixed[0], np.nan))
+        coupling = self.settled
+        whole = self._by_series
+        local = coupling.localised(whole.theta)
+        source, factors = local.source, local.slopes.s
+        covariance = whole.covariance[:, source[:, None], source] * factors[..., None] * factors[:, None]
+        estimate = whole._replace(theta=local.theta, covariance=covariance, marks=whole.marks[:, source])
+        fixed = np.atleast_2d(self.model.fixed)
+        is_fixed = (fixed == fixed[0]).all(axis=0) & ~self.model.random
+        spec = dataclasses.replace(coupling.local, fixed=np.where(is_fixed[source], local.theta[0], np.nan))
         fits = self.fits._replace(estimate=estimate)
         return BatchRecord(spec, coupling.with_inputs(self.panel), fits, self.long_names)
 
     @property
     def uncoupled(self) -> BatchRecord:
         """Each series as an ordinary fit, without the effects of its neighbours."""
-        size = self.coupling.spec.layout.size
-        whole = self.fits.estimate
-        estimate = whole._replace(
-            theta=whole.theta[:, :size], covariance=whole.covariance[:, :size, :size], marks=whole.marks[:, :size]
-        )
+        estimate = _first(self._by_series, self.coupling.spec.layout.size)
         return BatchRecord(self.coupling.spec, self.panel, self.fits._replace(estimate=estimate), self.long_names)
 
     @cached_property
     def engine(self) -> Engine:
         """The engine of the `local` model."""
-        spec = self.coupling.local
-        own = self.fits.estimate.theta[:, : self.coupling.spec.layout.size]
+        spec = self.settled.local
+        own = self._by_series.theta[:, : self.coupling.spec.layout.size]
         layout = Layout.of(with_tables_for(spec.model, counts_to_tabulate(self.coupling.spec, self.panel, own).max()))
         return engine_for(layout, len(spec.covariate_names))
 
     @cached_property
     def places(self) -> tuple[Int[np.ndarray, " all"], Int[np.ndarray, " all"]]:
         """The row and the column in `fits` of every parameter: the shared ones, then the rest by kind and series."""
-        columns, rows = np.nonzero(self.own[:, None] & ~self.coupling.absent().T)
-        shared = np.flatnonzero(~self.own)
+        columns, rows = np.nonzero(self.model.separate[:, None] & ~self.coupling.absent().T)
+        shared = np.flatnonzero(~self.model.separate)
         return np.append(np.zeros_like(shared), rows), np.append(shared, columns)
 
     @cached_property
@@ -137,12 +168,18 @@ class JointRecord:
         """The name of each column of `fits`."""
         return self.coupling.kinds(self.panel.ids)
 
+    @property
+    def random_names(self) -> list[str]:
+        """The names of the parameters that have random effects."""
+        return [self.kinds[j] for j in np.flatnonzero(self.model.random)]
+
     @cached_property
     def names(self) -> list[str]:
         """The name of every parameter, in the order of `places`."""
         ids = self.panel.ids.tolist()
         return [
-            f"{self.kinds[j]}[{ids[i]}]" if self.own[j] else self.kinds[j] for i, j in zip(*self.places, strict=True)
+            f"{self.kinds[j]}[{ids[i]}]" if self.model.separate[j] else self.kinds[j]
+            for i, j in zip(*self.places, strict=True)
         ]
 
     def covariance(self) -> Float[np.ndarray, "all all"]:
@@ -167,19 +204,49 @@ class JointRecord:
         return float(self.fits.estimate.llf.sum())
 
     def criterion(self, name: str) -> float:
-        parameters = count_parameters(self.own, np.where(self.coupling.absent(), 0, self.fixed))
+        """NaN with random effects, which are neither free parameters nor fixed ones."""
+        if self.model.random.any():
+            return np.nan
+        parameters = count_parameters(self.model.separate, self.model.held)
         return float(information_criterion(name, self.llf, parameters, self.fits.nobs.sum()))
 
     @property
     def message(self) -> str:
-        return "; ".join(filter(None, [self._explanation(), self._explosive()]))
+        return "; ".join(filter(None, [self._explanation(), self._explosive(), self.unmodelled_shock]))
+
+    def _residuals(self) -> Float[np.ndarray, "series time"]:
+        """The Pearson residuals, with those of one time in one column."""
+        try:
+            panel = on_one_time_axis(self.panel, by_times=True)
+        except ValueError:
+            # Series whose times cannot be compared share no shock.
+            return np.zeros((len(self.panel), 0))
+        return pearson_residuals(self.local, self.engine, panel.first_time - 1)
+
+    @cached_property
+    def unmodelled_shock(self) -> str:
+        """The warning's text if the residuals move together and the model has no common shock, else an empty string."""
+        if self.model.common_shock or len(self.panel) < 2 or self.outcome > Outcome.UNIDENTIFIED:
+            return ""
+        with held_warnings():
+            inflation = variance_inflation(self._residuals())
+        if inflation is None:
+            return ""
+        return (
+            f"the series' residuals move together, and their sum has {inflation:.1f} times the variance of independent "
+            "ones, so standard errors and forecasts of totals are too narrow; pass common_shock=True"
+        )
 
     def _explanation(self) -> str:
         """Why the fit has its status; empty if it simply converged."""
         if self.outcome not in _MARKED:
-            return explain(self.coupling.whole, self.fits, 0)
+            estimate = _first(self.fits.estimate, len(self.model.random))
+            return explain(self.coupling.whole, self.fits._replace(estimate=estimate), 0)
         mark, description = _MARKED[self.outcome]
         names = [self.names[j] for j in np.flatnonzero(self.fits.estimate.marks[self.places] == mark)]
+        if self.outcome == Outcome.BOUNDARY:
+            names += [f"the variance of {name}" for name in np.array(self.random_names)[self.variances == 0]]
+        names = names or ["the random effects"]
         others = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
         return f"{description}: {', '.join(names[:_MOST_NAMES])}{others}"
 
@@ -204,7 +271,7 @@ class JointRecord:
         own_slopes, *input_slopes = self._mean_slopes()
         if not input_slopes:
             return float(own_slopes.max())
-        matrices = [matrix for _, matrix in self.coupling.inputs]
+        matrices = [matrix for _, matrix in self.settled.inputs]
         vector = np.ones(len(own_slopes))
         radius = 0.0
         # The power method, shifted by 1 so that no other eigenvalue is as large.
@@ -220,7 +287,7 @@ class JointRecord:
     def _mean_slopes(self) -> Float[np.ndarray, "1+inputs series"]:
         """The slope of each series' mean in its own steady past, and then in each input, at its mean covariates."""
         theta = self.local.fits.estimate.theta
-        inputs = len(self.coupling.inputs)
+        inputs = len(self.settled.inputs)
         mean_covariates = np.zeros((len(theta), 1, self.engine.columns))
         for members in chunks(self.panel, theta.shape[1]):
             chunk = Chunk.of(self.local.spec, self.local.panel.select(members))
@@ -254,7 +321,7 @@ class JointRecord:
             lagged = chunk.history(self.engine.layout, theta[members]).before(series, times, past_columns(spec.model))
             covariates = chunk.covariates[series, times]
             width = covariates.shape[1]
-            without_inputs = covariates * (np.arange(width) < width - len(self.coupling.inputs))
+            without_inputs = covariates * (np.arange(width) < width - len(self.settled.inputs))
             means = []
             for past, given in ((0 * lagged, without_inputs), (lagged, without_inputs), (lagged, covariates)):
                 rows = take(Transitions.given(1.0 * past, given), (slice(None), None))

@@ -46,7 +46,7 @@ def _summed(
     """
     combined = groups.mean(table)
     if columns.offset:
-        j = len(columns.exog) + len(columns.thinning_exog)
+        j = columns.offset_place
         combined[:, j] = np.logaddexp.reduceat(table[groups.rows, j], groups.starts)
     if not columns.has_bounds:
         return groups.counts(counts), combined

@@ -17,6 +17,8 @@ from .values import as_numbers, describe_position, holds_single_values, to_panda
 _MOST_LEVELS = 400
 #: The arguments that mark counts as bounds. The first two are true or false, and the last holds high ends.
 MASKS = ("at_least", "at_most", "up_to")
+#: The arguments that are tables of covariates, in the order of their columns.
+TABLES = ("exog", "thinning_exog", "neighbour_exog")
 #: The `Columns.extra` of a fit with bounds: one column of the codes that `bound_codes` gives.
 BOUND = ("bound",)
 #: For each categorical covariate, its levels. The first is the baseline, and each other has a dummy.
@@ -38,10 +40,17 @@ class Columns(NamedTuple):
     offsets: tuple[str, ...] = ()
     #: After all these, the columns that are the package's own.
     extra: tuple[str, ...] = ()
+    #: Only a joint fit has these. They stand after `thinning_exog`.
+    neighbour_exog: tuple[str, ...] = ()
+
+    @property
+    def offset_place(self) -> int:
+        """The position of the offset, which follows the columns of all the `TABLES`."""
+        return sum(len(getattr(self, argument)) for argument in TABLES)
 
     @property
     def names(self) -> list[str]:
-        return [*self.exog, *self.thinning_exog, *(["offset"] if self.offset else []), *self.extra]
+        return [*self.exog, *self.thinning_exog, *self.neighbour_exog, *["offset"] * self.offset, *self.extra]
 
     @property
     def has_bounds(self) -> bool:
@@ -49,7 +58,7 @@ class Columns(NamedTuple):
         return self.extra == BOUND
 
     def sources(self, argument: str) -> list[str]:
-        """The user's own columns behind those of `exog` or `thinning_exog`."""
+        """The user's own columns behind those of one of the `TABLES`."""
         source_of = {_dummy(name, level): name for name, levels in self.levels for level in levels}
         return list(dict.fromkeys(source_of.get(name, name) for name in getattr(self, argument)))
 
@@ -66,6 +75,7 @@ class Covariates(NamedTuple):
     at_least: object = None
     at_most: object = None
     up_to: object = None
+    neighbour_exog: object = None
 
     def given(self) -> dict[str, Any]:
         """The arguments that are not None, by name, with the tables of other libraries in pandas."""
@@ -99,10 +109,11 @@ class Covariates(NamedTuple):
                     parts[argument][name] = np.where(taken < 0, np.nan, numbers[taken])
         used = tuple(name for name in ("offset", "exposure") if name in parts)
         offsets = [_one_offset(parts[name], name, rows) for name in used]
-        exog = parts.get("exog", {})
-        thinning_exog = parts.get("thinning_exog", {})
-        columns = Columns(tuple(exog), tuple(thinning_exog), bool(offsets), tuple(known.items()), used)
-        values = [*exog.values(), *thinning_exog.values(), *([sum(offsets)] if offsets else [])]
+        tables = {argument: parts.get(argument, {}) for argument in TABLES}
+        columns = Columns(offset=bool(offsets), levels=tuple(known.items()), offsets=used)
+        columns = columns._replace(**{argument: tuple(table) for argument, table in tables.items()})  # type: ignore[arg-type]
+        values = [column for table in tables.values() for column in table.values()]
+        values += [sum(offsets[1:], offsets[0])] if offsets else []
         if masks or (wanted is not None and wanted.has_bounds):
             columns = columns._replace(extra=BOUND)
             values = [*values, _bounds(masks, rows)]
@@ -119,11 +130,7 @@ def require_all(wanted: Columns, given: Collection[str], steps: int | None = Non
                 )
         elif not getattr(wanted, "offset" if argument == "exposure" else argument):
             raise ValueError(f"{argument} was given, but the model was fitted without it")
-    needed = [
-        f"{name} {wanted.sources(name)}"
-        for name in ("exog", "thinning_exog")
-        if name not in given and getattr(wanted, name)
-    ]
+    needed = [f"{name} {wanted.sources(name)}" for name in TABLES if name not in given and getattr(wanted, name)]
     if len(wanted.offsets) == 2:
         needed += [name for name in wanted.offsets if name not in given]
     elif wanted.offset and not set(given) & {"offset", "exposure"}:

@@ -1,13 +1,15 @@
-"""The weights between neighbouring series, and offsets that are one number for each series."""
+"""The weights between neighbouring series, and offsets and covariates that are one number for each series."""
 
 import dataclasses
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from .covariates import Columns
 from .matching import respelled_ids
 from .notices import counted, quoted, warn
 from .panel import Panel
@@ -27,8 +29,11 @@ def _places(labels: pd.Index, ids: pd.Index, what: str) -> Int[np.ndarray, " ser
     return places
 
 
-def as_weights(neighbours: Any, ids: pd.Index) -> Any:
-    """The checked weights as a SciPy sparse matrix [series, series], in the order of `ids`."""
+def as_weights(neighbours: Any, ids: pd.Index, are_distances: bool = False) -> Any:
+    """The checked weights or distances as a SciPy sparse matrix [series, series], in the order of `ids`.
+
+    An infinite distance is left out, as 0 is.
+    """
     from scipy import sparse
 
     if isinstance(table := to_pandas(neighbours), pd.DataFrame):
@@ -54,6 +59,8 @@ def as_weights(neighbours: Any, ids: pd.Index) -> Any:
     except (TypeError, ValueError):
         raise ValueError("neighbours must hold only numbers") from None
     weights.sum_duplicates()
+    if are_distances:
+        weights.data[np.isposinf(weights.data)] = 0
     weights.eliminate_zeros()
     entries = weights.tocoo()
     if (bad := ~((entries.data > 0) & (entries.data < np.inf)) | (entries.row == entries.col)).any():
@@ -61,7 +68,7 @@ def as_weights(neighbours: Any, ids: pd.Index) -> Any:
         rule = (
             "the diagonal must be 0, since alpha carries a series' own past"
             if row == column
-            else "a weight is a number from 0 up"
+            else f"a {'distance' if are_distances else 'weight'} is a number from 0 up"
         )
         raise ValueError(f"neighbours has {value:g} in row {quoted(ids[row])} and column {quoted(ids[column])}; {rule}")
     if not weights.nnz:
@@ -105,3 +112,77 @@ def with_offsets(panel: Panel, logs: Float[np.ndarray, " series"], argument: str
         offset=True, offsets=tuple(sorted({*panel.columns.offsets, argument}, reverse=True))
     )
     return dataclasses.replace(panel, covariates=covariates, columns=columns)
+
+
+def series_covariates(value: Any, ids: pd.Index, length: int, names: tuple[str, ...] = ()) -> pd.DataFrame | None:
+    """A `neighbour_exog` that is constant in time, with a row for each series; None if it has another form.
+
+    `names` are the columns that an earlier fit had.
+    """
+    if isinstance(value, Mapping) and all(map(np.isscalar, value.values())):
+        value = pd.Series(value)
+    elif isinstance(value, Mapping) and all(isinstance(column, pd.Series) for column in value.values()):
+        value = pd.DataFrame(value)
+    is_pandas = isinstance(value, pd.Series | pd.DataFrame)
+    if is_pandas and not is_default_index(value.index) and respelled_ids(value.index, ids).isin(ids).any():
+        value = value.iloc[_places(value.index, ids, "neighbour_exog")]
+    elif (
+        isinstance(value, str | Mapping)
+        or not hasattr(value, "__len__")
+        or not len(value) == len(ids) != length
+        or not (is_default_index(value.index) if is_pandas else all(isinstance(item, Real) for item in value))
+    ):
+        return None
+    table = pd.DataFrame(value if is_pandas else np.asarray(value))
+    if isinstance(table.columns, pd.RangeIndex):
+        numbered = [f"x{j + 1}" for j in range(table.shape[1])]
+        table.columns = pd.Index(names if len(names) == len(numbered) else numbered)
+    table = table.rename(columns=str)
+    if absent := [name for name in names if name not in table]:
+        raise ValueError(f"neighbour_exog needs the columns {list(names)}, but it lacks {absent[0]!r}")
+    columns = {name: as_numbers(table[name], f"neighbour_exog column {name!r}") for name in names or table}
+    for name, numbers in columns.items():
+        if (bad := ~np.isfinite(numbers)).any():
+            raise ValueError(
+                f"neighbour_exog column {name!r} is {numbers[bad.argmax()]:g} for the series {quoted(ids[bad.argmax()])}"
+            )
+    return pd.DataFrame(columns)
+
+
+def constant_columns(panel: Panel, place: slice) -> Float[np.ndarray, "series columns"] | None:
+    """Each series' values of these covariates; None if any changes in time."""
+    values = panel.compact().covariates[:, place]
+    starts = panel.length.cumsum() - panel.length
+    smallest = np.fmin.reduceat(values, starts)
+    return smallest if (smallest == np.fmax.reduceat(values, starts)).all() else None
+
+
+def neighbour_place(columns: Columns) -> slice:
+    """The positions of `neighbour_exog` among the covariates."""
+    return slice(columns.offset_place - len(columns.neighbour_exog), columns.offset_place)
+
+
+def constant_neighbour_exog(panel: Panel, given: object, steps: int) -> pd.DataFrame | None:
+    """The `series_covariates` for new times: those `given`, or else the panel's own if they never changed."""
+    names = panel.columns.neighbour_exog
+    if not names:
+        return None
+    if given is not None:
+        return series_covariates(to_pandas(given), panel.ids, steps, names)
+    values = constant_columns(panel, neighbour_place(panel.columns))
+    return None if values is None else pd.DataFrame(values, columns=names)
+
+
+def without_neighbour_exog(panel: Panel) -> Panel:
+    """The panel with no `neighbour_exog` among its column names, so that covariates which are to match it need none."""
+    return dataclasses.replace(panel, columns=panel.columns._replace(neighbour_exog=()))
+
+
+def with_neighbour_exog(panel: Panel, table: pd.DataFrame) -> Panel:
+    """The panel, which has no `neighbour_exog` yet, with these `series_covariates` as its own."""
+    panel = panel.compact()
+    before, after = np.split(panel.covariates, [panel.columns.offset_place], axis=1)
+    covariates = np.hstack([before, table.to_numpy().repeat(panel.length, axis=0), after])
+    return dataclasses.replace(
+        panel, columns=panel.columns._replace(neighbour_exog=tuple(table.columns)), covariates=covariates
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from .._core.bounds import allowed_range, is_range
-from .covariates import MASKS, Columns, Covariates, as_frame
+from .covariates import MASKS, TABLES, Columns, Covariates, as_frame
 from .matching import LongNames, NeededRows
 from .panel import Panel
 from .times.calendar import is_dated
@@ -44,7 +44,7 @@ def with_closures_and_ranges(panel: Panel) -> Panel:
         panel = panel.compact()
         low, high = allowed_range(panel.counts, np.nan_to_num(panel.covariates[:, -1]))
         panel = _with_problems(panel, np.less(high, low), "which is above its up_to")
-    place = len(columns.exog) + len(columns.thinning_exog)
+    place = columns.offset_place
     if not columns.offset or not np.isneginf(panel.covariates[:, place]).any():
         return panel
     panel = panel.compact()
@@ -104,7 +104,7 @@ def _is_finer(table: pd.Series | pd.DataFrame, members: Panel) -> bool:
 
 def _stand_ins(columns: Columns, given: Collection[str]) -> dict[str, Any]:
     """A table for each covariate argument that is needed and not given. Its one row has a label that is no time."""
-    needed = {name: columns.sources(name) for name in ("exog", "thinning_exog") if getattr(columns, name)}
+    needed = {name: columns.sources(name) for name in TABLES if getattr(columns, name)}
     if len(columns.offsets) == 2 or (columns.offset and {"offset", "exposure"}.isdisjoint(given)):
         needed |= {name: [name] for name in columns.offsets or ("offset",)}
     return {name: pd.DataFrame(np.nan, [-1], names) for name, names in needed.items()}

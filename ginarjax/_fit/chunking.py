@@ -119,17 +119,20 @@ class Chunk(NamedTuple):
         engine = engine_of(spec.model)
         return engine.sequence(self.counts.astype(float), with_means_in_gaps(self.covariates), self.used, self._level())
 
-    def rows(self, spec: Specification, length: int | None = None) -> tuple[Transitions, Int[np.ndarray, " series"]]:
+    def rows(
+        self, spec: Specification, length: int | None = None, merge: bool = True
+    ) -> tuple[Transitions, Int[np.ndarray, " series"]]:
         """The rows of the likelihood, and how many of each series' rows precede its padding.
 
-        A process without a state takes only the first `length` counts, if that is given.
+        A process without a state takes only the first `length` counts, if that is given. Without `merge` it keeps a row
+        for each time.
         """
         if spec.engine.is_sequential:
             rows = self.sequence(spec)
             return rows, rows.x.shape[1] - (rows.weight[:, ::-1] > 0).argmax(axis=1)
         length = self.counts.shape[1] if length is None else length
         first_part = self.counts[:, :length], self.covariates[:, :length], self.used[:, : length - spec.hold_back]
-        return transitions_of_series(*first_part, spec.model.lags, spec.hold_back, len(spec.columns.names))
+        return transitions_of_series(*first_part, spec.model.lags, spec.hold_back, len(spec.columns.names), merge)
 
     def sample(
         self,

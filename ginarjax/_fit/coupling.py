@@ -10,11 +10,16 @@ from jaxtyping import Bool, Float, Int
 
 from .._core.limits import MOST_LAGS
 from .._core.numerics.structure import flatten
+from .._core.optimize.constraints import Constraints
 from .._data.notices import quoted
 from .._data.panel import Panel
 from .._data.times.calendar import time_label
+from .._family import with_values
 from .._models import engine_of
+from .._models.base.covariates import LogLinear, with_means_in_gaps
 from .._models.base.transitions import shifted
+from .local_map import LocalMap, Slopes
+from .power_law import PowerLaw
 from .specification import Specification
 
 if TYPE_CHECKING:
@@ -22,6 +27,10 @@ if TYPE_CHECKING:
 
 #: The most series times lags that a free matrix may have.
 _MOST_FREE = 100
+#: The most local parameters of thinned inputs whose rates follow covariates.
+_MOST_VARYING_RATES = 200
+#: A fit starts from this decay. It is no round number, so weights that are equal here are equal at any other.
+_FIRST_DECAY = 1.2345
 
 
 class _Input(NamedTuple):
@@ -46,6 +55,29 @@ class Coupling:
     series: int
     #: A sparse matrix of the neighbours' weights, "free" if they are to be estimated, or None for no coupling.
     weights: Any = None
+    #: The positions of the covariates that act on log phi, among the seasonal terms and the panel's columns.
+    phi_columns: tuple[int, ...] = ()
+    #: Whether `weights` holds distances, of which the weights are a power law. The decay is then the last parameter.
+    decays: bool = False
+
+    @cached_property
+    def power_law(self) -> PowerLaw:
+        return PowerLaw(self.weights.toarray())
+
+    def at_decay(self, decay: float) -> "Coupling":
+        """The coupling whose weights are those of the power law with this decay."""
+        from scipy import sparse
+
+        return dataclasses.replace(self, weights=sparse.csr_array(self.power_law.weights(decay)), decays=False)
+
+    @property
+    def inputs_follow_decay(self) -> bool:
+        """Whether the decay changes the inputs, which are weighted sums. Otherwise it changes the rates of thinning.
+
+        Such an input u(d + e) is u(d) exp(e g + e^2 h / 2) to second order, where g and h are the derivatives of log u.
+        So the local model gets g and h as covariates of log phi, with the coefficients e and e^2 / 2 at e = 0.
+        """
+        return self.decays and engine_of(self.spec.model).weighs_inputs
 
     @property
     def is_free(self) -> bool:
@@ -72,26 +104,42 @@ class Coupling:
                     f"a free matrix takes up to {_MOST_FREE} series times lags; give the neighbours' weights"
                 )
             return _input_for_each_series(self.series)
+        weights = self.at_decay(_FIRST_DECAY).weights if self.decays else self.weights
         if engine_of(self.spec.model).weighs_inputs:
-            return [_Input(self.weights, np.ones(self.series))]
-        return _input_for_each_weight(self.weights, len(self.lags))
+            return [_Input(weights, np.ones(self.series))]
+        inputs = _input_for_each_weight(weights, len(self.lags))
+        if self.phi_columns and len(inputs) * len(self.lags) * (1 + len(self.phi_columns)) > _MOST_VARYING_RATES:
+            raise ValueError(
+                f"a series has {len(inputs)} different weights, which are too many to thin apart at rates that follow "
+                "covariates; use process='ingarch'"
+            )
+        return inputs
 
     @property
     def inputs(self) -> list[tuple[int, "csr_array"]]:
         """The lag and the matrix of each of the local model's inputs."""
         return [(lag, matrix) for lag in self.lags for matrix, _ in self._inputs_of_a_lag]
 
-    def _with_phis(self, per_lag: int) -> Specification:
+    def _with_phis(self, per_lag: int, is_whole: bool = False) -> Specification:
         """The specification with so many more inputs at each lag."""
         input_lags = tuple(lag for lag in self.lags for _ in range(per_lag))
         spec = self.spec
         if not input_lags:
             return dataclasses.replace(spec, joint=True)
-        not_given = np.full(len(input_lags), np.nan)
+        model = engine_of(spec.model).coupled(input_lags)
+        derivatives = 2 * len(self.lags) if self.inputs_follow_decay and not is_whole else 0
+        columns = (*self.phi_columns, *range(len(spec.covariate_names), len(spec.covariate_names) + derivatives))
+        if columns:
+            coefficients = np.zeros((len(input_lags), len(columns)))
+            model = with_values(model, phi=LogLinear(np.zeros(len(input_lags)), coefficients, columns=columns))
+        if self.decays and is_whole:
+            model = with_values(model, decay=np.array(_FIRST_DECAY))
+        extra = [f"decay.{j + 1}" for j in range(derivatives)] + [f"neighbours.{j + 1}" for j in range(len(input_lags))]
+        not_given = np.full(len(flatten(model)) - spec.layout.size, np.nan)
         return dataclasses.replace(
             spec,
-            model=engine_of(spec.model).coupled(input_lags),
-            columns=spec.columns._replace(extra=tuple(f"neighbours.{j + 1}" for j in range(len(input_lags)))),
+            model=model,
+            columns=spec.columns._replace(extra=tuple(extra)),
             start=np.append(spec.start, not_given),
             fixed=np.append(spec.fixed, not_given),
             joint=True,
@@ -100,7 +148,7 @@ class Coupling:
     @cached_property
     def whole(self) -> Specification:
         """The model whose parameters are estimated and reported."""
-        return self._with_phis(self.series if self.is_free else 1)
+        return self._with_phis(self.series if self.is_free else 1, is_whole=True)
 
     def kinds(self, ids: pd.Index) -> list[str]:
         """The names that users know the whole model's parameters by. A free matrix has those of the series in them."""
@@ -114,50 +162,102 @@ class Coupling:
         return self._with_phis(len(self._inputs_of_a_lag) if self.lags else 0)
 
     @cached_property
-    def _parameter_map(self) -> tuple[Int[np.ndarray, " local"], Float[np.ndarray, "series local"]]:
-        """For each local parameter, the whole model's parameter that it is a multiple of, and each series' factor."""
-        uncoupled = self.spec.layout.size
-        local_phis = self.local.layout.size - uncoupled
-        inputs_per_phi = local_phis // max(self.whole.layout.size - uncoupled, 1)
-        source = np.append(np.arange(uncoupled), uncoupled + np.arange(local_phis) // max(inputs_per_phi, 1))
-        factors = [np.ones(self.series)] * uncoupled
-        factors += [factor for _ in self.lags for _, factor in self._inputs_of_a_lag]
-        return source, np.column_stack(factors)
+    def _factors(self) -> Float[np.ndarray, "series inputs"]:
+        """The `factor` of each of the local model's inputs."""
+        return np.reshape([factor for _ in self.lags for _, factor in self._inputs_of_a_lag], (-1, self.series)).T
 
-    def localised(self, values: Float[np.ndarray, "series ..."], scaled: bool = True) -> np.ndarray:
-        """The local model's parameters or covariances, from the whole model's. Marks are not to be `scaled`."""
-        source, factors = self._parameter_map
-        if values.ndim == 3:
-            return values[:, source[:, None], source] * factors[..., None] * factors[:, None]
-        return values[:, source] * factors if scaled else values[:, source]
+    @cached_property
+    def _phi_of_input(self) -> Int[np.ndarray, " inputs"]:
+        """Which of the whole model's phis each input has."""
+        inputs = np.arange(self._factors.shape[1])
+        return inputs if self.is_free else inputs // max(len(self._inputs_of_a_lag), 1)
+
+    @cached_property
+    def _first_sources(self) -> Int[np.ndarray, "series inputs"]:
+        """For each thinned input one of the series that it sums, all of which have the same weight."""
+        return np.tile(np.column_stack([matrix.argmax(axis=1) for matrix, _ in self._inputs_of_a_lag]), len(self.lags))
 
     @property
     def is_uniform(self) -> bool:
         """Whether the local parameters are those of the whole model."""
-        return self.local.layout.size == self.whole.layout.size and bool((self._parameter_map[1] == 1).all())
+        return self.local.layout.size == self.whole.layout.size and bool((self._factors == 1).all()) and not self.decays
 
-    def gathered(self, derivative: Float[np.ndarray, "series ..."]) -> np.ndarray:
-        """A gradient or Hessian in the whole model's parameters, from one in the local model's."""
-        if self.is_uniform:
-            return derivative
-        source, factors = self._parameter_map
-        jacobian = np.eye(self.whole.layout.size)[source] * factors[..., None]
-        return np.vecmat(derivative, jacobian) if derivative.ndim == 2 else jacobian.mT @ derivative @ jacobian
+    def localised(self, theta: Float[np.ndarray, "series k"]) -> LocalMap:
+        """The local model's parameters, from the whole model's."""
+        own = self.spec.layout.size
+        rates = slice(own, own + self._factors.shape[1])
+        source = np.concatenate([np.arange(own), own + self._phi_of_input, self._sources_of_coefficients()])
+        local = theta[:, source]
+        slopes = Slopes(np.ones_like(local), *np.zeros((4, *local.shape)))
+        phi = local[:, rates].copy()
+        # A factor, with the first and second derivatives of its logarithm in the decay.
+        factor, first, second = self._factors, np.zeros(()), np.zeros(())
+        if self.decays and not self.inputs_follow_decay:
+            by_pair = self.power_law.with_log_derivatives(theta[0, -1])
+            factor, first, second = np.take_along_axis(by_pair, self._first_sources[None], axis=2) * (factor > 0)
+        if self.phi_columns:
+            local[:, rates] += np.log(np.maximum(factor, 1e-100))
+            slopes.d[:, rates] = first
+            slopes.dd[:, rates] = second
+        elif self.inputs_follow_decay:
+            phi = np.maximum(phi, 1e-100)
+            local[:, rates] = np.log(phi)
+            slopes.s[:, rates] = 1 / phi
+            slopes.ss[:, rates] = -1 / phi**2
+        else:
+            local[:, rates] = phi * factor
+            slopes.s[:, rates] = factor
+            slopes.d[:, rates] = phi * factor * first
+            slopes.sd[:, rates] = factor * first
+            slopes.dd[:, rates] = phi * factor * (first**2 + second)
+        if self.inputs_follow_decay:
+            # Each lag has the coefficients e and e^2 / 2 for its own two derivatives, and 0 for the other lags'.
+            is_of_decay = source == theta.shape[1] - 1
+            local[:, is_of_decay] = slopes.s[:, is_of_decay] = 0
+            slopes.d[:, is_of_decay] = np.kron(np.eye(len(self.lags)), [1, 0]).ravel()
+            slopes.dd[:, is_of_decay] = np.kron(np.eye(len(self.lags)), [0, 1]).ravel()
+        return LocalMap(local, source, slopes, theta.shape[1])
 
-    def upper_bounds(self) -> Float[np.ndarray, " k"]:
-        """The upper bounds that the local model puts on the whole model's parameters."""
-        source, factors = self._parameter_map
-        upper = np.full(self.whole.layout.size, np.inf)
-        np.minimum.at(upper, source, [bounds.upper for bounds in self.local.layout.bounds()] / factors.max(axis=0))
-        return upper
+    def _sources_of_coefficients(self) -> Int[np.ndarray, " coefficients"]:
+        """The whole model's parameter behind each coefficient of the local model's log phis."""
+        count = len(self.phi_columns)
+        sources = self.spec.layout.size + len(self.lags) + self._phi_of_input[:, None] * count + np.arange(count)
+        derivatives = 2 * len(self.lags) * self.inputs_follow_decay
+        return np.hstack([sources, np.full((len(sources), derivatives), self.whole.layout.size - 1)]).ravel()
+
+    def constraints(self, held: Float[np.ndarray, "series k"]) -> Constraints:
+        """The whole model's parameter space, within what the local model allows. `held` is NaN where it is free."""
+        constraints = self.whole.layout.constraints(held)
+        if self.phi_columns or not self.lags:
+            return constraints
+        own = self.spec.layout.size
+        is_phi = np.isin(np.arange(held.shape[1]), own + self._phi_of_input) & ~constraints.pinned
+        if self.inputs_follow_decay:
+            # The local model has the logarithm of phi.
+            lower = np.where(is_phi, 0, constraints.lower)
+            return constraints._replace(lower=lower, open_lower=constraints.open_lower | is_phi)
+        # No weight of a power law is above 1.
+        largest = 1 if self.decays else max(self._factors.max(), 1)
+        return constraints._replace(upper=np.where(is_phi, constraints.upper / largest, constraints.upper))
+
+    def has_impossible_rates(
+        self, local: Float[np.ndarray, "series local"], covariates: Float[np.ndarray, "series rows columns"]
+    ) -> bool:
+        """Whether covariates take the rate of a thinned input to 1 or more, where it is no probability."""
+        if not self.phi_columns or engine_of(self.spec.model).weighs_inputs:
+            return False
+        constants, coefficients = np.split(local[:, self.spec.layout.size :], [self._factors.shape[1]], axis=1)
+        coefficients = coefficients.reshape(*constants.shape, -1)
+        return bool((constants[:, None] + covariates[..., self.phi_columns] @ coefficients.mT >= 0).any())
 
     def default(self) -> Float[np.ndarray, " k"]:
         """The whole model's default start, at which the other series give a small share of the counts."""
-        if not self.lags:
-            return np.array(flatten(self.spec.model), float)
-        total_weight = sum(float((matrix.sum(axis=1) * factor).mean()) for matrix, factor in self._inputs_of_a_lag)
-        phis = np.full(self.whole.layout.size - self.spec.layout.size, 0.05 / total_weight / len(self.lags))
-        return np.append(flatten(self.spec.model), phis)
+        theta = np.array(flatten(self.whole.model), float)
+        if self.lags:
+            weight = sum(float((matrix.sum(axis=1) * factor).mean()) for matrix, factor in self._inputs_of_a_lag)
+            phi = 0.05 / weight / len(self.lags)
+            theta[self.spec.layout.size + self._phi_of_input] = np.log(phi) if self.phi_columns else phi
+        return theta
 
     def absent(self) -> Bool[np.ndarray, "series k"]:
         """The phis of a free matrix that do not exist, because they would make a series its own neighbour."""
@@ -173,9 +273,31 @@ class Coupling:
         require_same_times(panel, "coupled series")
         counts, covariates = panel.padded()
         inputs = [shifted(_sparse_product(matrix, counts), (lag,), 0)[1] for lag, matrix in self.inputs]
+        # The derivatives in the decay are filled in by `decayed_inputs`.
+        inputs = [np.zeros(counts.shape)] * (len(self.local.columns.extra) - len(inputs)) + inputs
         covariates = np.concatenate([covariates, np.stack(inputs, axis=-1)], axis=-1).reshape(counts.size, -1)
         starts = np.arange(len(panel)) * counts.shape[1]
         return dataclasses.replace(panel, columns=self.local.columns, covariates=covariates, covariate_start=starts)
+
+    def decayed_inputs(
+        self, counts: Float[np.ndarray, "series time"], decay: float
+    ) -> Float[np.ndarray, "series time extra"]:
+        """The local model's last covariates if `inputs_follow_decay`: g and h for each lag, and then the inputs."""
+        weights, first, second = self.power_law.with_log_derivatives(decay)
+        sums = np.stack([weights, weights * first, weights * (first**2 + second)]) @ np.nan_to_num(counts)
+        if (is_missing := np.isnan(counts)).any():
+            sums[:, 1.0 * self.power_law.is_linked @ is_missing > 0] = np.nan
+        derivatives = []
+        inputs = []
+        for lag in self.lags:
+            u, slope, curvature = with_means_in_gaps(shifted(sums, (lag,), 0)[1][..., None])[..., 0]
+            inputs.append(u)
+            if getattr(self.spec.model, "link", "") == "log":
+                # Phi then multiplies log(1 + u).
+                u, slope, curvature = np.log1p(u), slope / (1 + u), curvature / (1 + u) - (slope / (1 + u)) ** 2
+            g = slope / np.maximum(u, 1e-100)
+            derivatives += [g, curvature / np.maximum(u, 1e-100) - g**2]
+        return np.stack([*derivatives, *inputs], axis=-1)
 
 
 def _input_for_each_series(count: int) -> list[_Input]:

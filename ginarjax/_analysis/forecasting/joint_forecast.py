@@ -25,6 +25,7 @@ from ..._models.base.history import past_columns
 from ..._models.base.simulation import PATHS
 from ..._models.base.transitions import Transitions, known_past
 from ..._models.laws.pmfs import Pmfs
+from ..common_shock import PATHS_AT_ONCE, with_shock
 from ..joint_record import JointRecord
 from ..record import FitRecord
 from . import exact
@@ -74,7 +75,7 @@ class JointFuture:
         self.joint = joint
         self.steps = exog.shape[1]
         self._seed = np.random.SeedSequence(seed)
-        self._inputs = joint.coupling.inputs
+        self._inputs = joint.settled.inputs
         self._model = joint.local.spec.model
         self._theta = joint.local.fits.estimate.theta
         if not np.isfinite(self._theta).all():
@@ -88,6 +89,8 @@ class JointFuture:
         known_inputs = [known_past(matrix @ counts, (lag,), self.steps) for lag, matrix in self._inputs]
         covariates = covariates_of(self._model, panel, exog, ahead=True)
         self._covariates = np.concatenate([covariates, *known_inputs], axis=-1)
+        if joint.settled.has_impossible_rates(self._theta, self._covariates):
+            raise ValueError("the future covariates take phi times a weight to 1 or more, where it is no probability")
 
     def table(self, members: Int[np.ndarray, " members"], total: bool, most_points: float = _MOST_POINTS) -> Pmfs:
         """The forecast of the sum of these series. It is simulated if the exact one needs over `most_points`."""
@@ -132,11 +135,13 @@ class JointFuture:
         return sources
 
     def _exact(self, members: Int[np.ndarray, " members"], total: bool, most_points: float) -> Pmfs | None:
-        """The forecast from the pgf, or None if the counts do not branch or it needs over `most_points`."""
+        """The forecast from the pgf, or None if the counts do not branch, share a shock or need too many points."""
         if not self._branches:
             return None
         sources = self._sources(members)
         series = len(sources)
+        if series > 1 and self.joint.loadings is not None:
+            return None
         points_per_node = series * self.steps * (self.steps + 1) / 2
         if points_per_node * SMALLEST_SUPPORT / 2 > most_points:
             return None
@@ -197,11 +202,23 @@ class JointFuture:
         """Simulated paths of all series together."""
         rng = np.random.default_rng(self._seed)
         at_once = max(_DRAWS_AT_ONCE // len(self._past), 1)
+        loadings = self.joint.loadings
         paths = np.empty((len(self._past), self._count, self.steps), np.float32)
+
+        def next_counts(rows: Transitions) -> tuple[np.ndarray, np.ndarray | None]:
+            counts, state = self.joint.engine.draw(self._theta, rows, rng)
+            if loadings is None:
+                return counts, state
+            means = self.joint.engine.cumulants(self._theta, rows, 1)[0] if state is None else state
+            return with_shock(counts, means, loadings, rng), state
+
+        multiple = 1 if loadings is None else PATHS_AT_ONCE
+        at_once += -at_once % multiple
         with show_elapsed("Simulating"), stepwise():
             for start in range(0, self._count, at_once):
                 part = paths[:, start : start + at_once]
-                part[:] = self._iterate(part.shape[1], lambda rows: self.joint.engine.draw(self._theta, rows, rng))
+                wanted = part.shape[1]
+                part[:] = self._iterate(wanted + -wanted % multiple, next_counts)[:, :wanted]
         return paths
 
     @cached_property

@@ -1,5 +1,6 @@
 """The result of fitting the series of a panel together."""
 
+import math
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -23,8 +24,9 @@ from ..._core.limits import MOST_STEPS
 from ..._data import future
 from ..._data.covariates import Covariates
 from ..._data.matching import LongNames
-from ..._data.neighbours import series_offsets
+from ..._data.neighbours import constant_neighbour_exog, neighbour_place, series_offsets, without_neighbour_exog
 from ..._data.notices import warn
+from ..._data.panel import Panel
 from ..._fit.methods.estimate import Outcome
 from .base import ParametricResult, without_argument
 from .batch_result import BatchResult
@@ -39,9 +41,21 @@ _MOST_SHOWN = 30
 
 
 def _future_exog(joint: JointRecord, steps: int, covariates: Covariates) -> Float[np.ndarray, "series steps columns"]:
-    """The future covariates. An offset that was one number for each series goes on, unless it is given anew."""
+    """The future covariates. Any that were one number for each series go on, unless they are given anew."""
     check_whole("steps", steps, 1, MOST_STEPS)
     panel = joint.panel
+    constants = constant_neighbour_exog(panel, covariates.neighbour_exog, steps)
+    if constants is None:
+        return _with_future_offsets(joint, panel, steps, covariates)
+    exog = _with_future_offsets(joint, without_neighbour_exog(panel), steps, covariates._replace(neighbour_exog=None))
+    before, after = np.split(exog, [neighbour_place(panel.columns).start], axis=-1)
+    return np.concatenate([before, constants.to_numpy()[:, None].repeat(steps, axis=1), after], axis=-1)
+
+
+def _with_future_offsets(
+    joint: JointRecord, panel: Panel, steps: int, covariates: Covariates
+) -> Float[np.ndarray, "series steps columns"]:
+    """The future values of the columns that `panel` names."""
     ahead = np.tile(np.arange(steps), (len(panel), 1))
     offsets = [series_offsets(value, panel.ids, steps, name) for name, value in given_offsets(covariates).items()]
     offsets = offsets or [constant_offsets(panel)]
@@ -74,6 +88,23 @@ def _positions(ids: pd.Index, series: Iterable[Hashable] | None) -> Int[np.ndarr
     if not names:
         raise ValueError("series needs at least one name")
     return np.unique([position_of(ids, name) for name in names])
+
+
+def _notes_on_options(joint: JointRecord) -> list[str]:
+    """What a summary says of random effects and of a common shock."""
+    notes = []
+    if joint.model.random.any():
+        described = zip(joint.random_names, joint.variances, joint.model.effects.scale_names, strict=True)
+        variances = "; ".join(f"{name} {variance:.3g} ({scale} scale)" for name, variance, scale in described)
+        notes += [
+            f"The variances of the random effects: {variances}.",
+            "AIC and BIC do not apply: the effects are shrunk, so they cannot be counted as parameters, and the "
+            "log-likelihood is that given them. Compare models by their scores on later counts.",
+        ]
+    if joint.loadings is not None:
+        correlation = (joint.loadings.sum() ** 2 - joint.loadings @ joint.loadings) / math.perm(len(joint.loadings), 2)
+        notes.append(f"The common shock gives two series' residuals a mean correlation of {correlation:.2f}.")
+    return notes
 
 
 class _CoupledResult(FitResult):
@@ -194,8 +225,25 @@ class JointResult(PanelResult[JointRecord, FitResult], ParametricResult[JointRec
 
     @property
     def message(self) -> str:
-        """The reason for the status, and whether the fit is explosive."""
+        """The reason for the status, whether the fit is explosive, and whether its residuals move together."""
         return self._record.message
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each series' random effects: a column for each parameter, and then their standard errors, as `const.se`.
+
+        An effect is added to the parameter if that has no bounds, to its log if it has one, and else to its log odds.
+        """
+        joint = self._record
+        estimate = joint.fits.estimate
+        effects = slice(len(joint.model.random), None)
+        values = np.hstack([estimate.theta[:, effects], standard_errors(estimate.covariance)[:, effects]])
+        return pd.DataFrame(values, self._ids, [*joint.random_names, *(f"{name}.se" for name in joint.random_names)])
+
+    @property
+    def random_variances(self) -> pd.Series:
+        """The variance of the effects on each random parameter."""
+        return pd.Series(self._record.variances, self._record.random_names, name="random_variances", copy=True)
 
     @property
     def misfit(self) -> pd.Series:
@@ -223,9 +271,15 @@ class JointResult(PanelResult[JointRecord, FitResult], ParametricResult[JointRec
         facts = {
             "Series": f"{len(self):,}",
             "Transitions": f"{self.nobs:,}",
-            "Coupling": "free" if coupling.is_free else "neighbours" if coupling.lags else "none",
+            "Coupling": "free"
+            if coupling.is_free
+            else "power law"
+            if coupling.decays
+            else "neighbours"
+            if coupling.lags
+            else "none",
             "Log-likelihood": number(self.llf),
-            "Covariance": coupling.spec.cov_type,
+            "Covariance": coupling.spec.cov_type + ", by time" * self._record.model.common_shock,
             "AIC": number(self.aic),
             "Status": self.status,
             "BIC": number(self.bic),
@@ -233,6 +287,7 @@ class JointResult(PanelResult[JointRecord, FitResult], ParametricResult[JointRec
         marks = self._record.fits.estimate.marks[self._record.places]
         table = estimates_table(self.params.to_numpy(), self.bse.to_numpy(), marks, self.conf_int(alpha), alpha)
         notes = [sentence(self.message)] if self.message else []
+        notes += _notes_on_options(self._record)
         if len(table) > _MOST_SHOWN:
             notes.append(f"{len(table) - _MOST_SHOWN:,} more parameters are in params.")
         return laid_out(f"Joint {title(coupling.spec)}", facts, table.iloc[:_MOST_SHOWN], notes)
@@ -284,6 +339,8 @@ class JointResult(PanelResult[JointRecord, FitResult], ParametricResult[JointRec
             series_future = Future(joint.local.member(members[0]), np.arange(steps), future_exog)
             return Forecast(predict(series_future, "exact", replicates, seed))
         prediction = JointPrediction(_future(joint, steps, given, replicates, seed), members)
+        if len(members) > 1 and joint.unmodelled_shock:
+            warn(f"the forecast may mislead, because {joint.unmodelled_shock}")
         # Computing these now raises any error at the call that caused it.
         _ = prediction.index, prediction.table
         return Forecast(prediction)

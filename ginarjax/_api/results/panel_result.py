@@ -120,7 +120,7 @@ class PanelForecaster(abc.ABC, Generic[Member]):
             total: forecast each series' running totals instead.
             true_counts: with `reporting`, forecast the true counts, and not those that will be seen. Only
                 `BatchResult` takes it.
-            **covariates: `thinning_exog`, `offset` and `exposure`, if the fit had them. After a joint fit the last two
+            **covariates: `thinning_exog`, `neighbour_exog`, `offset` and `exposure`, if the fit had them. After a joint fit the last three
                 can be left out if they were constant in time.
 
         Returns:

@@ -19,11 +19,17 @@ from ..._analysis.joint_record import JointRecord
 from ..._analysis.record import BatchRecord, FitRecord
 from ..._core.bounds import is_range
 from ..._data import appending
-from ..._data.covariates import MASKS, Covariates, require_all
+from ..._data.covariates import MASKS, TABLES, Covariates, require_all
 from ..._data.files import parquet
 from ..._data.layouts import as_panel, as_series
 from ..._data.matching import LongNames
-from ..._data.neighbours import with_offsets
+from ..._data.neighbours import (
+    constant_columns,
+    constant_neighbour_exog,
+    with_neighbour_exog,
+    with_offsets,
+    without_neighbour_exog,
+)
 from ..._data.notices import held_warnings, quoted, warn
 from ..._data.observations import with_covariates_of_gaps
 from ..._data.panel import Panel
@@ -62,9 +68,16 @@ class Update(NamedTuple):
         return record
 
     def of_batch(
-        self, batch: BatchRecord, offsets: Float[np.ndarray, " series"] | None = None, announce_losses: bool = True
+        self,
+        batch: BatchRecord,
+        offsets: Float[np.ndarray, " series"] | None = None,
+        neighbour_exog: pd.DataFrame | None = None,
+        announce_losses: bool = True,
     ) -> BatchRecord:
-        """Update each series. `offsets` go on in the new data, and `announce_losses` warns of any left unfitted."""
+        """Update each series. `announce_losses` warns of any left unfitted.
+
+        `offsets` and `neighbour_exog` have a row for each series, and go on in the new data.
+        """
         if isinstance(self.data, str | os.PathLike):
             data = parquet.read_all(parquet.files_in(Path(self.data)))
         else:
@@ -72,6 +85,7 @@ class Update(NamedTuple):
         if self.appends:
             data = _as_new_times(data, batch.panel.ids)
         old = batch.panel if offsets is None else without_offset(batch.panel)
+        old = old if neighbour_exog is None else without_neighbour_exog(old)
         names = batch.long_names
         if isinstance(data, pd.DataFrame) and names.id_col not in (*data.columns, *data.index.names):
             # The fit's names are those of a long table, and this one is wide.
@@ -79,6 +93,8 @@ class Update(NamedTuple):
         with signed_counts(engine_of(batch.spec.model).is_signed):
             new = as_panel(data, *self._reading(old, data), names)
         source = appending.match_series(batch.panel, new)
+        if neighbour_exog is not None:
+            new = with_neighbour_exog(new, neighbour_exog.iloc[source])
         if offsets is not None:
             new = with_offsets(new, offsets[source], "offset")
         with held_warnings() as messages:
@@ -102,9 +118,14 @@ class Update(NamedTuple):
         offsets = constant_offsets(joint.panel)
         if given_offsets(self.covariates):
             offsets = None
+        # One number for each series must come by name here, since a plain column is taken to run over the new times.
+        constants = constant_neighbour_exog(joint.panel, self.covariates.neighbour_exog, len(joint.panel))
+        covariates = self.covariates if constants is None else self.covariates._replace(neighbour_exog=None)
         # A refusal comes alone, since a batch's advice on new series does not hold for a joint fit.
         with held_warnings() as messages:
-            panel = self._replace(refit=False).of_batch(joint.uncoupled, offsets).panel
+            panel = (
+                self._replace(refit=False, covariates=covariates).of_batch(joint.uncoupled, offsets, constants).panel
+            )
         source = appending.match_series(joint.panel, panel)
         if len(new := panel.ids[source < 0]) or len(source) != len(joint.panel):
             absent = joint.panel.ids.delete(source[source >= 0])
@@ -138,7 +159,7 @@ class Update(NamedTuple):
         """The covariates and timing to read the new data with. A table need not name the fit's covariates again."""
         covariates = self.covariates._replace(wanted=old.columns)
         if isinstance(data, pd.DataFrame):
-            for argument in ("exog", "thinning_exog"):
+            for argument in TABLES:
                 names: Any = old.columns.sources(argument)
                 if names and getattr(covariates, argument) is None and set(names) <= set(data.columns):
                     covariates = covariates._replace(**{argument: names})
@@ -212,12 +233,8 @@ def given_offsets(covariates: Covariates) -> dict[str, Any]:
 
 def constant_offsets(panel: Panel) -> Float[np.ndarray, " series"] | None:
     """Each series' offset; None if there is none, or if any changes in time."""
-    if not panel.columns.offset:
-        return None
-    offsets = panel.compact().covariates[:, -1]
-    starts = panel.length.cumsum() - panel.length
-    smallest = np.fmin.reduceat(offsets, starts)
-    return smallest if (smallest == np.fmax.reduceat(offsets, starts)).all() else None
+    offsets = constant_columns(panel, slice(-1, None)) if panel.columns.offset else None
+    return None if offsets is None else offsets[:, 0]
 
 
 def without_offset(panel: Panel) -> Panel:
@@ -241,7 +258,7 @@ def _likely_mask(data: object, old: Panel) -> Hashable | None:
     """The name of a column that is neither counts nor a covariate, and holds only truth values or 0 and 1."""
     if not isinstance(data, pd.DataFrame) or data.shape[1] < 2:
         return None
-    known = {"y", *old.ids.to_flat_index(), *old.columns.sources("exog"), *old.columns.sources("thinning_exog")}
+    known = {"y", *old.ids.to_flat_index(), *(name for table in TABLES for name in old.columns.sources(table))}
     return next((name for name, column in data.items() if name not in known and column.isin([0, 1]).all()), None)
 
 

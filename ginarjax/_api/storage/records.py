@@ -14,6 +14,7 @@ from ..._analysis.auto.smoothing import Smoothing
 from ..._analysis.joint_record import JointRecord
 from ..._analysis.record import BatchRecord, FitRecord
 from ..._fit.coupling import Coupling
+from ..._fit.joint import JointModel
 from ..._fit.methods.verdict import CrossCovariance
 from . import archive, schema
 from .archive import Extras, Penalty
@@ -50,12 +51,23 @@ def read(path: str | os.PathLike[str], code: Iterable[object], penalty: Penalty 
 def _joint_extras(joint: JointRecord) -> Extras:
     coupling = joint.coupling
     arrays = {
-        "own": joint.own,
-        "fixed": joint.fixed,
+        "own": joint.model.separate,
+        "fixed": joint.model.fixed,
         "following": joint.across.following,
         "through": joint.across.through,
     }
-    header = {"fixed_by_series": True} if joint.fixed.ndim > 1 else {}
+    optional = {
+        "fixed_by_series": joint.model.fixed.ndim > 1,
+        "phi_columns": coupling.phi_columns,
+        "decay": coupling.decays,
+        "random": np.flatnonzero(joint.model.random).tolist(),
+        "loadings": joint.loadings is not None,
+    }
+    header = {key: value for key, value in optional.items() if value}
+    if joint.model.random.any():
+        arrays["variances"] = joint.variances
+    if joint.loadings is not None:
+        arrays["loadings"] = joint.loadings
     if coupling.is_free:
         return Extras({"coupling": "free"} | header, arrays)
     if coupling.weights is None:
@@ -73,9 +85,13 @@ def _joint_record(batch: BatchRecord, extras: Extras) -> JointRecord:
     weights = "free" if header["coupling"] == "free" else None
     if header["coupling"] == "weights":
         weights = sparse.csr_array((arrays["weight"], (arrays["row"], arrays["column"])), (series, series))
-    coupling = Coupling(batch.spec, series, weights)
+    coupling = Coupling(batch.spec, series, weights, tuple(header.get("phi_columns", ())), header.get("decay", False))
+    random = np.isin(np.arange(len(arrays["own"])), header.get("random", []))
+    loadings = arrays["loadings"] if header.get("loadings") else None
+    model = JointModel(coupling, arrays["own"], arrays["fixed"], random, loadings is not None)
     across = CrossCovariance(arrays["following"], arrays["through"])
-    return JointRecord(coupling, batch.panel, batch.fits, across, arrays["own"], arrays["fixed"], batch.long_names)
+    variances = arrays["variances"] if random.any() else np.zeros(0)
+    return JointRecord(model, batch.panel, batch.fits, across, variances, loadings, batch.long_names)
 
 
 def _auto_extras(record: AutoRecord) -> Extras:

@@ -21,7 +21,20 @@ VERSION = 4
 ADDED_IN_2 = frozenset(("applied", "sized_by_series", "levels", "offsets", "durations", "step"))
 ADDED_IN_3 = frozenset(("extra", "joint", "more"))
 #: Version 4 is also the first in which a model's `season` may be a list.
-ADDED_IN_4 = frozenset(("dated_by", "summed", "ranges", "fixed_by_series", "missing"))
+ADDED_IN_4 = frozenset(
+    (
+        "dated_by",
+        "summed",
+        "ranges",
+        "missing",
+        "fixed_by_series",
+        "neighbour_exog",
+        "phi_columns",
+        "decay",
+        "random",
+        "loadings",
+    )
+)
 
 #: From a stored key to the attribute that holds its value.
 Keys = dict[str, str]
@@ -82,7 +95,7 @@ TUPLES: dict[type, Keys] = {
     Timing: _same("freq gaps"),
 }
 #: Left out of files where they are empty, and out of fingerprints, since the columns' names and values imply them.
-MORE_COLUMNS = _same("levels offsets extra")
+MORE_COLUMNS = _same("levels offsets extra neighbour_exog")
 #: In the fingerprint of `Covariates`, only where they are given.
 MASKS = ("at_least", "at_most", "up_to")
 

@@ -119,12 +119,12 @@ class CrossCovariance(NamedTuple):
     For the series i and j it is through[i] @ following[j].T + following[i] @ through[j].T.
     """
 
-    #: The derivative of a series' best parameters in the shared ones.
+    #: The derivative of a series' best parameters in the shared ones. A common shock adds a column for each time.
     following: Float[np.ndarray, "series k shared"]
     through: Float[np.ndarray, "series k shared"]
 
 
-def _inverse_by_blocks(
+def inverse_by_blocks(
     information: Float[np.ndarray, "series k k"], separate: Bool[np.ndarray, " k"], moving: Bool[np.ndarray, "series k"]
 ) -> tuple[Elimination, Float[np.ndarray, "shared shared"], Float[np.ndarray, "series k"]]:
     """The elimination of the separate parameters, the inverse of its Schur complement, and every parameter's pivot."""
@@ -137,16 +137,23 @@ def _inverse_by_blocks(
 
 
 def at_joint_minimum(
-    constraints: Constraints, minimum: Minimum, separate: Bool[np.ndarray, " k"], cov_type: str
+    constraints: Constraints,
+    minimum: Minimum,
+    separate: Bool[np.ndarray, " k"],
+    cov_type: str,
+    scores_by_time: Float[np.ndarray, "series k time"] | None = None,
 ) -> tuple[Estimate[np.ndarray], CrossCovariance]:
-    """`at_minimum` for a joint model. Each series' line has the shared parameters too, and the outcome of the whole."""
+    """`at_minimum` for a joint model. Each series' line has the shared parameters too, and the outcome of the whole.
+
+    The sandwich also takes in any `scores_by_time`, of which all those of one time may be correlated.
+    """
     minimum = _onto_bounds(constraints, minimum)
     evaluation = minimum.evaluation
     moving, basis = constraints.face(minimum.point)
     moving = moving & ~minimum.drifting
     hessian = congruent(evaluation.hessian, basis)
     outer_scores = congruent(evaluation.aux.outer_scores, basis)
-    blocks, inverse, pivots = _inverse_by_blocks(hessian, separate, moving)
+    blocks, inverse, pivots = inverse_by_blocks(hessian, separate, moving)
 
     flat = abs(pivots) < negligible_pivot(pivots.dtype)
     saddle = not flat.any() and bool((pivots < 0).any())
@@ -155,7 +162,7 @@ def at_joint_minimum(
 
     # Each kind of covariance is a sandwich, with the Hessian or the outer scores as its bread and as its meat.
     if cov_type == "opg":
-        blocks, inverse, _ = _inverse_by_blocks(outer_scores, separate, moving)
+        blocks, inverse, _ = inverse_by_blocks(outer_scores, separate, moving)
     meat = hessian if cov_type == "hessian" else outer_scores
     within = np.zeros_like(hessian)
     within[np.ix_(np.arange(len(within)), separate, separate)] = blocks.inverse
@@ -164,6 +171,13 @@ def at_joint_minimum(
     through = basis @ (within @ meat @ blocks.following @ inverse + blocks.following @ shared / 2)
     half = through @ following.mT
     covariance = congruent(meat, within @ basis.mT) + half + half.mT
+    if scores_by_time is not None:
+        scores = basis.mT @ scores_by_time
+        # How far each time moves each estimate.
+        influence = following @ (inverse @ (blocks.following.mT @ scores).sum(axis=0)) + basis @ within @ scores
+        covariance = covariance + influence @ influence.mT
+        following = np.concatenate([following, influence], axis=-1)
+        through = np.concatenate([through, influence / 2], axis=-1)
 
     shown = _has_variance(marks, covariance, minimum) & (outcome <= Outcome.UNIDENTIFIED)
     covariance = np.where(outer(shown, shown), covariance, np.nan)

@@ -332,6 +332,18 @@ class Engine:
         matrices = (to_end(rows.sum(second[0]), 2), rows.outer(score)) if second else (None, None)
         return Totals(rows.sum(value), to_end(rows.sum(score)), *matrices), effort
 
+    def row_scores(self, theta: Float[np.ndarray, "series k"], rows: Transitions) -> Float[np.ndarray, "series k rows"]:
+        """The gradient of each row's term in the log-likelihood; 0 for a row without weight."""
+        if self.is_sequential:
+            raise ValueError("this process has no score for each time, which common_shock needs")
+        series, times = np.nonzero(rows.weight)
+        # Each row is taken as a series of its own.
+        alone = take(rows, (series[:, None], times[:, None]))
+        totals, _ = self.likelihood(theta[series], alone, 1, np.zeros(len(series), int), np.zeros(len(series), bool))
+        scores = np.zeros((*theta.shape, rows.x.shape[1]))
+        scores[series, :, times] = totals.gradient
+        return scores
+
     def prepare(self, theta: np.ndarray, rows: Transitions) -> None:
         """Begin in the background any compilation that `likelihood` is about to need."""
 

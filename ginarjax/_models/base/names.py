@@ -60,6 +60,8 @@ def _names_in(model: Process, field: Field, covariates: list[str]) -> list[str]:
     if isinstance(field.value, Link):
         if field.name == "alpha":
             prefixes = [f"{name}." for name in by_lag]
+        elif labels := engine_of(model).parameter_labels(field.name):
+            prefixes = [f"{label}." for label in labels]
         elif field.name == level_parameter(families_of(model).get(field.part)):
             prefixes = [""]
         else:

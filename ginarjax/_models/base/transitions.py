@@ -161,20 +161,22 @@ def transitions_of_series(
     lags: tuple[int, ...],
     hold_back: int,
     exog: int,
+    merge: bool = True,
 ) -> tuple[Transitions, Int[np.ndarray, " series"]]:
-    """The rows of each padded series, with equal ones merged if that pays; and how many precede the padding.
+    """The rows of each padded series, and how many precede the padding.
 
-    The rows start at the time `hold_back`. The last `exog` covariates are the user's.
+    The rows start at the time `hold_back`. The last `exog` covariates are the user's. With `merge`, equal rows are
+    merged if that pays.
     """
     least = counts.min(initial=0)
     if np.isnan(least):
         counts = np.nan_to_num(counts)
         least = counts.min(initial=0)
     if least < 0:
-        rows, filled = transitions_of_series(counts - least, covariates, used, lags, hold_back, exog)
+        rows, filled = transitions_of_series(counts - least, covariates, used, lags, hold_back, exog, merge)
         return rows._replace(x=rows.x + least, lagged=rows.lagged + least), filled
     bits = max(int(counts.max(initial=0)).bit_length(), 1)
-    if not covariates.shape[-1] and bits * (len(lags) + 1) < 63:
+    if merge and not covariates.shape[-1] and bits * (len(lags) + 1) < 63:
         sample = slice(None, None, max(len(counts) // _SAMPLE, 1))
         rows, filled = _distinct_rows(counts[sample], used[sample], lags, hold_back, bits)
         if len(filled) == len(counts):

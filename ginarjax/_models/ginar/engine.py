@@ -224,7 +224,9 @@ class CoupledGinarEngine(CoupledEngine, GinarFamilyEngine):
 
     model: CoupledGINAR
 
-    def thinned_form(self) -> ThinnedForm:
+    def thinned_form(self) -> ThinnedForm | None:
+        if callable(self.model.phi):
+            return None
         alpha = self.model.thinning.alpha
         if not callable(alpha):
             alpha = np.concatenate([alpha, self.model.phi])

@@ -187,14 +187,19 @@ def _lags_of(thinning: AbstractThinning, lags: Iterable[int] | None) -> tuple[in
 class CoupledGINAR(GINAR):
     """GINAR that also thins the counts of other series."""
 
-    #: The thinning mean of each input.
-    phi: Float[EitherArray, " inputs"] = eqx.field(metadata={"bounds": Bounds(0, 1, open_lower=False)})
+    #: The thinning mean of each input, or a `LogLinear` with a constant for each.
+    phi: Float[Any, " inputs"] = eqx.field(metadata={"bounds": Bounds(0, 1, open_lower=False)})
     #: The lag of each input.
     inputs: tuple[int, ...] = eqx.field(static=True)
+    #: The exponent by which the weights fall with distance. It shapes the inputs, so `law` does not use it.
+    decay: Float[EitherArray, ""] | None = eqx.field(
+        default=None, kw_only=True, metadata={"bounds": Bounds(0, open_lower=False)}
+    )
 
     def law(self, lagged: Float[Array, " lags"], covariates: Float[Array, " columns"]) -> ThinnedSum:
         own_thinning = at(self.thinning, covariates)
-        thinning = with_values(own_thinning, alpha=jnp.concatenate([own_thinning.alpha, self.phi]))
+        phi = self.phi(covariates) if callable(self.phi) else self.phi
+        thinning = with_values(own_thinning, alpha=jnp.concatenate([own_thinning.alpha, phi]))
         sizes = coupled_sizes(self, as_float(lagged), covariates)
         return ThinnedSum(by_lag(thinning), at(self.innovation, covariates).given(own_thinning), sizes)
 

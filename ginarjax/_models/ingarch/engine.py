@@ -114,12 +114,17 @@ class IngarchEngine(IngarchFamilyEngine):
             return super().likelihood(theta, rows, order, effort, inexact)
         at_once = max(_ROWS_AT_ONCE // rows.x.shape[1], 1)
         blocks = (slice(first, first + at_once) for first in range(0, len(theta), at_once))
-        parts = [self._totals(theta[block], take(rows, block)) for block in blocks]
+        parts = [self._totals(theta[block], take(rows, block))[0] for block in blocks]
         totals = Totals(*map(np.concatenate, zip(*parts, strict=True)))
         return totals if order > 1 else Totals(totals.value, totals.gradient, None, None), effort
 
-    def _totals(self, theta: Float[np.ndarray, "series k"], rows: Transitions) -> Totals:
-        """The log-likelihood to second order, by the chain rule through the mean m and the dispersion r."""
+    def row_scores(self, theta: np.ndarray, rows: Transitions) -> Float[np.ndarray, "series k rows"]:
+        return np.where(rows.weight > 0, self._totals(theta, rows)[1], 0).swapaxes(0, 1)
+
+    def _totals(
+        self, theta: Float[np.ndarray, "series k"], rows: Transitions
+    ) -> tuple[Totals, Float[np.ndarray, "k series rows"]]:
+        """The log-likelihood to second order, and the rows' scores, by the chain rule through m and the dispersion r."""
         places = self._places
         predictor = MeanFilter(places, theta, rows)
         mean = self._inverse_link(predictor.value)
@@ -157,7 +162,7 @@ class IngarchEngine(IngarchFamilyEngine):
             for other_place, other_factor, _ in dispersions:
                 hessian[:, place, other_place] += np.vecdot(weight, d_rr * (factor * other_factor))
         gradient = to_end(np.vecdot(scores, weight))
-        return Totals(np.vecdot(value, weight), gradient, hessian, cross(scores, scores, weight))
+        return Totals(np.vecdot(value, weight), gradient, hessian, cross(scores, scores, weight)), scores
 
     def moments(self, theta: EitherArray, rows: Transitions) -> Expansion:
         theta = np.asarray(theta)
@@ -224,7 +229,7 @@ class IngarchEngine(IngarchFamilyEngine):
         intercept = values(places.endemic, steps, is_log).sum(-1)
         if isinstance(places, CoupledINGARCH) and places.inputs:
             inputs = covariates[..., -len(places.inputs) :]
-            intercept = intercept + np.matvec(np.log1p(inputs) if is_log else inputs, values(places.phi, 1)[:, 0])
+            intercept = intercept + np.vecdot(np.log1p(inputs) if is_log else inputs, values(places.phi, steps))
         return LinearMean(
             places.lags,
             places.feedback,
@@ -349,7 +354,8 @@ class IngarchEngine(IngarchFamilyEngine):
             return None
         linear = self._linear_mean_at(theta, covariates)
         known = linear.known_part(past)
-        phi = theta[:, np.asarray(getattr(self._places, "phi", ()), int)]
+        phis = coefficients(theta, getattr(self._places, "phi", None), covariates)
+        phi_by_time = [np.broadcast_to(phi.value, covariates.shape[:2]) for phi in phis]
 
         def step(t: int, u: np.ndarray, later: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
             """Its third result is the log pgf of all that one unit of this time's mean gives rise to."""
@@ -357,9 +363,8 @@ class IngarchEngine(IngarchFamilyEngine):
             for lag, beta in zip(linear.feedback, linear.beta.T, strict=True):
                 if lag <= len(later):
                     of_mean[:, : later[-lag].shape[1]] += beta[:, None, None] * later[-lag]
-            of_counts = [
-                slope[:, None, None] * of_mean for slope in np.concatenate([linear.alpha_at(t), phi], axis=1).T
-            ]
+            slopes = [*linear.alpha_at(t).T, *(phi[:, t] for phi in phi_by_time)]
+            of_counts = [slope[:, None, None] * of_mean for slope in slopes]
             return np.tensordot(known[:, t], of_mean, 1), of_counts, of_mean
 
         return step

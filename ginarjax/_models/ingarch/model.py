@@ -221,9 +221,14 @@ class INGARCH(Process):
 class CoupledINGARCH(INGARCH):
     """INGARCH whose mean also follows the counts of other series, which are its last covariates."""
 
-    phi: Float[Array, " inputs"] = eqx.field(metadata={"bounds": Bounds(0, open_lower=False)})
+    #: The rate of each input, or a `LogLinear` with a constant for each.
+    phi: Float[Any, " inputs"] = eqx.field(metadata={"bounds": Bounds(0, open_lower=False)})
     #: The lag of each phi.
     inputs: tuple[int, ...] = eqx.field(static=True)
+    #: The exponent by which the weights fall with distance. It shapes the inputs, so `law` does not use it.
+    decay: Float[Array, ""] | None = eqx.field(
+        default=None, kw_only=True, metadata={"bounds": Bounds(0, open_lower=False)}
+    )
 
 
 @bounds_of.register

@@ -1,0 +1,212 @@
+"""Normal random effects on shared parameters, and their variances by a Laplace approximation.
+
+The *unknowns* of a series are the k parameters of the joint model, and then its r effects. An effect is added to its
+parameter on a scale that has no bounds: the parameter itself, its logarithm, or its log odds.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.compile.pieces import map_problems
+from .._core.numerics.drivers import EitherArray, diagonal, namespace
+from .._core.optimize import arrow
+from .._core.optimize.constraints import Constraints
+from .._core.optimize.linear import as_diagonal, congruent
+from .._core.optimize.newton import Evaluation, Minimum, Stop
+from .coupling import Coupling
+from .methods.likelihoods import Aux
+from .methods.verdict import inverse_by_blocks
+
+#: The fewest series that a variance is estimated from.
+FEWEST_SERIES = 3
+_MOST_UPDATES = 100
+#: The variances have converged once no update would move one by more than this many standard errors.
+_TOLERANCE = 1e-4
+#: A variance is taken for 0 once it is this share of what a typical series' own estimate has.
+_NEGLIGIBLE = 1e-8
+#: The series in one call of the compiled chain rule.
+_TILE = 256
+
+
+class Scales(NamedTuple):
+    """How an effect b moves each random parameter p.
+
+    One without bounds becomes p + b. For another, u = p - lower becomes u exp(b) / (1 + shares @ (u (exp(b) - 1))).
+    """
+
+    is_unbounded: Float[Any, "*series r"]
+    lower: Float[Any, "*series r"]
+    #: 1 over the room that they have, for each two parameters whose sum is bounded, and for one with an upper bound.
+    shares: Float[Any, "*series r r"]
+
+    def apply(self, typical_and_effects: Float[EitherArray, "*series 2r"]) -> Float[Any, "*series r"]:
+        xp = namespace(typical_and_effects)
+        typical, effects = xp.split(typical_and_effects, 2, axis=-1)
+        above = typical - self.lower
+        growth = above * xp.expm1(effects * (1 - self.is_unbounded))
+        scaled = self.lower + (above + growth) / (1 + (self.shares * growth[..., None, :]).sum(-1))
+        return scaled + self.is_unbounded * effects
+
+
+def _chain_rule(values: Array, gradient: Array, *scales: Array) -> tuple[Array, Array]:
+    """The Jacobian of `Scales.apply`, and the Hessian of its product with the gradient."""
+    apply = Scales(*scales).apply
+    return jax.jacfwd(apply)(values), jax.hessian(lambda values: apply(values) @ gradient)(values)
+
+
+class RandomEffects(NamedTuple):
+    """Which of a joint model's k parameters have random effects, and on what scales."""
+
+    #: The positions of the r random parameters.
+    places: Int[np.ndarray, " r"]
+    scales: Scales
+
+    @classmethod
+    def of(cls, coupling: Coupling, is_random: Bool[np.ndarray, " k"]) -> "RandomEffects":
+        places = np.flatnonzero(is_random)
+        space = coupling.constraints(np.full((1, len(is_random)), np.nan))
+        lower, upper = (np.ravel(bound)[places] for bound in (space.lower, space.upper))
+        groups = space.groups[0][:, places]
+        shares = np.where(groups.any(axis=0), groups.T @ groups, np.diag(1 / (upper - lower)))
+        return cls(places, Scales(1.0 * np.isinf(lower), np.nan_to_num(lower, neginf=0), shares))
+
+    @property
+    def scale_names(self) -> list[str]:
+        """The scale of each effect, in words."""
+        kinds = np.select([self.scales.is_unbounded > 0, self.scales.shares.any(axis=1)], [0, 2], 1)
+        return [("identity", "log", "logit")[kind] for kind in kinds]
+
+    def _columns(self, unknowns: np.ndarray) -> Int[np.ndarray, " 2r"]:
+        """The positions among the unknowns of the random parameters, and then of their effects."""
+        return np.append(self.places, np.arange(unknowns.shape[1] - len(self.places), unknowns.shape[1]))
+
+    def parameters(self, unknowns: Float[np.ndarray, "series k+r"]) -> Float[np.ndarray, "series k"]:
+        """Each series' own parameters."""
+        theta = unknowns[:, : unknowns.shape[1] - len(self.places)].copy()
+        theta[:, self.places] = self.scales.apply(unknowns[:, self._columns(unknowns)])
+        return theta
+
+    def derivatives(
+        self, unknowns: Float[np.ndarray, "series k+r"], gradient: Float[np.ndarray, "series k"]
+    ) -> tuple[Float[np.ndarray, "series k k+r"], Float[np.ndarray, "series k+r k+r"]]:
+        """The Jacobian of `parameters`, and the Hessian of their product with the gradient."""
+        series, size = unknowns.shape
+        jacobian = np.tile(np.eye(gradient.shape[1], size), (series, 1, 1))
+        curvature = np.zeros((series, size, size))
+        if len(self.places):
+            columns = self._columns(unknowns)
+            scales = (np.broadcast_to(values, (series, *values.shape)) for values in self.scales)
+            first, second = map_problems(
+                _chain_rule, (), _TILE, unknowns[:, columns], gradient[:, self.places], *scales
+            )
+            jacobian[:, self.places[:, None], columns] = first
+            curvature[:, columns[:, None], columns] = second
+        return jacobian, curvature
+
+    def in_unknowns(self, unknowns: Float[np.ndarray, "series k+r"], evaluation: Evaluation) -> Evaluation:
+        """An evaluation at the `parameters`, with its derivatives taken in the unknowns."""
+        jacobian, curvature = self.derivatives(unknowns, evaluation.gradient)
+        aux = Aux(evaluation.aux.effort, congruent(evaluation.aux.outer_scores, jacobian))
+        hessian = congruent(evaluation.hessian, jacobian) + curvature
+        return Evaluation(evaluation.value, np.vecmat(evaluation.gradient, jacobian), hessian, aux)
+
+
+def with_effects(constraints: Constraints, count: int) -> Constraints:
+    """The constraints with so many more unknowns, which have no bounds."""
+    fills = (-np.inf, np.inf, False, False, 0)
+    return Constraints(
+        *(
+            np.concatenate([bound, np.full((*bound.shape[:-1], count), fill)], axis=-1)
+            for bound, fill in zip(constraints, fills, strict=True)
+        )
+    )
+
+
+def precisions(variances: Float[np.ndarray, " r"], size: int) -> Float[np.ndarray, " size"]:
+    """The prior precision of each of so many unknowns, which is 0 for all but the effects."""
+    return np.append(np.zeros(size - len(variances)), 1 / variances)
+
+
+def _penalised(unknowns: np.ndarray, evaluation: Evaluation, variances: np.ndarray) -> Evaluation:
+    """The objective with minus the log density of the effects added, but for its constant."""
+    precision = precisions(variances, unknowns.shape[1])
+    prior = as_diagonal(precision)
+    return Evaluation(
+        evaluation.value + unknowns**2 @ precision / 2,
+        evaluation.gradient + unknowns * precision,
+        evaluation.hessian + prior,
+        Aux(evaluation.aux.effort, evaluation.aux.outer_scores + prior),
+    )
+
+
+def _scoring_step(
+    minimum: Minimum, constraints: Constraints, local: Bool[np.ndarray, " k+r"], variances: Float[np.ndarray, " r"]
+) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, " r"], Float[np.ndarray, " r"]]:
+    """Fisher scoring of the variances: the next ones, their standard errors, and the least that are told from 0.
+
+    The likelihood is taken as quadratic about the minimum, and all unknowns are integrated out. Only the blocks of the
+    Hessian's inverse on its diagonal are needed.
+    """
+    count = len(variances)
+    moving, basis = constraints.face(minimum.point)
+    blocks, inverse, _ = inverse_by_blocks(
+        congruent(minimum.evaluation.hessian, basis), local, moving & ~minimum.drifting
+    )
+    following = blocks.following[:, -count:]
+    covariance = blocks.inverse[:, -count:, -count:] + following @ inverse @ following.mT
+    # What each series' counts say of its effects, as the inverse of the variance of estimating them alone.
+    information = as_diagonal(1 / variances) - covariance / np.outer(variances, variances)
+    score = ((minimum.point[:, -count:] / variances) ** 2 - diagonal(information)).sum(axis=0) / 2
+    fisher = (information**2).sum(axis=0) / 2
+    own = np.maximum(fisher.diagonal(), 1e-100)
+    least = np.minimum(_NEGLIGIBLE * np.sqrt(len(information) / own), 1)
+    is_free = (variances > 2 * least) | (score > 0)
+    step = np.zeros(count)
+    step[is_free] = np.linalg.lstsq((fisher / own[:, None])[is_free][:, is_free], (score / own)[is_free])[0]
+    # A variance may leap away from 0, and otherwise moves by a bounded factor.
+    highest = 4 * variances + least / _NEGLIGIBLE
+    lowest = np.maximum(variances / np.where(variances * _NEGLIGIBLE < 1e-2 * least, 1e3, 4), least)
+    return np.clip(variances + step, lowest, np.maximum(highest, lowest)), own**-0.5, least
+
+
+def minimise_with_variances(
+    likelihood: Callable[[np.ndarray, Aux], Evaluation],
+    effects: RandomEffects,
+    start: Float[np.ndarray, "series k+r"],
+    local: Bool[np.ndarray, " k+r"],
+    constraints: Constraints,
+) -> tuple[Minimum, Float[np.ndarray, " r"], Bool[np.ndarray, " r"]]:
+    """The minimum of the penalised objective, the variances that it has, and which of those stand for 0.
+
+    Newton's method for the unknowns and a step of Fisher scoring for the variances take turns.
+    """
+    variances = np.full(len(effects.places), 0.5)
+    aux = Aux(np.zeros(len(start), int), None)
+
+    def objective(unknowns: np.ndarray, aux: Aux) -> Evaluation:
+        evaluation = effects.in_unknowns(unknowns, likelihood(effects.parameters(unknowns), aux))
+        return _penalised(unknowns, evaluation, variances)
+
+    is_zero = np.zeros(len(variances), bool)
+    damping = np.ones(len(variances))
+    last_move = np.zeros(len(variances))
+    for _ in range(_MOST_UPDATES):
+        minimum = arrow.minimise(objective, start, local, constraints, aux)
+        if minimum.stop != Stop.STATIONARY:
+            return minimum, variances, is_zero
+        updated, errors, least = _scoring_step(minimum, constraints, local, variances)
+        move = updated - variances
+        is_zero = variances <= 2 * least
+        if (is_zero & (updated <= 2 * least) | (abs(move) < _TOLERANCE * np.minimum(errors, 1e3 * variances))).all():
+            return minimum, variances, is_zero
+        # An update that turns back is halved, so that the turns cannot go on for ever.
+        damping = np.where(move * last_move < -0.5 * last_move**2, damping / 2, np.minimum(1.2 * damping, 1))
+        last_move = move
+        start = minimum.point
+        aux = minimum.evaluation.aux
+        variances = variances + damping * move
+    return minimum._replace(stop=Stop.STEP_LIMIT), variances, is_zero
