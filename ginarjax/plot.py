@@ -18,6 +18,7 @@ from ._api.results.panel_result import position_of
 from ._api.results.summary import title_of
 from ._core.checks import as_levels, check_whole, plain_numbers
 from ._core.limits import MOST_LAGS
+from ._core.text import printable
 from ._data.covariates import Covariates
 from ._data.layouts import as_series
 from ._data.times.calendar import time_label
@@ -27,7 +28,18 @@ from ._data.values import signed_counts
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["components", "diagnostics", "fan_chart", "forecast_pmf", "hidden_counts", "series"]
+__all__ = [
+    "components",
+    "decay",
+    "diagnostics",
+    "fan_chart",
+    "forecast_pmf",
+    "hidden_counts",
+    "random_effects",
+    "series",
+]
+#: The most series that an axis names, and the most distances that get a point each.
+_MOST_NAMED = 40
 
 
 def _label_of(name: Hashable) -> Hashable:
@@ -228,6 +240,72 @@ def components(joint: JointResult, series: Iterable[Hashable] | None = None) -> 
         axis.set(ylim=(0, None))
         write_label(axis.yaxis.label, "all series" if name is None else name)
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def random_effects(joint: JointResult) -> "Figure":
+    """Draw each series' random effects in rising order, with 95% intervals, in a panel for each parameter.
+
+    Args:
+        joint: what `fit_joint` returned. Up to 40 series are named on the axis.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        TypeError: if `joint` is not the result of `fit_joint`.
+        ValueError: if the fit has no random parameters, or over 12.
+    """
+    if not isinstance(joint, JointResult):
+        raise TypeError("random_effects draws the result of fit_joint")
+    variances = joint.random_variances
+    if variances.empty:
+        raise ValueError("this fit has no random effects; fit it with random=['const'], for example")
+    is_named = len(joint) <= _MOST_NAMED
+    check_whole("the number of random parameters", len(variances), 1, 12)
+    height = 1.5 + 0.18 * len(joint) if is_named else 5
+    figure, axes = new_figure(string.ascii_lowercase[: len(variances)], 1 + 3 * len(variances), height)
+    for axis, (name, variance) in zip(axes.values(), variances.items(), strict=True):
+        table = joint.random_effects.sort_values(str(name))
+        ranks = np.arange(1, len(table) + 1)
+        half_widths = 1.96 * table[f"{name}.se"]
+        axis.hlines(ranks, table[name] - half_widths, table[name] + half_widths, color=FAINT)
+        axis.plot(table[name], ranks, ".", color=ACCENT)
+        axis.axvline(0, color=INK, linewidth=0.8)
+        write_label(axis.title, f"{name}, variance {variance:.2g}")
+        if is_named:
+            axis.set_yticks(ranks, [printable(series) for series in table.index], parse_math=False, usetex=False)
+        axis.set(xlabel="effect", ylabel="" if is_named else "rank")
+    return figure
+
+
+def decay(joint: JointResult) -> "Figure":
+    """Draw the power law's weight against distance, as a share of that at the shortest, with its 95% interval.
+
+    Args:
+        joint: what `fit_joint` returned.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        TypeError: if `joint` is not the result of `fit_joint`.
+        ValueError: if the fit has no decay.
+    """
+    if not isinstance(joint, JointResult):
+        raise TypeError("decay draws the result of fit_joint")
+    coupling = record_of(joint).coupling
+    if not coupling.decays:
+        raise ValueError("the weights of this fit do not fall with distance; fit it with decay='power_law'")
+    distances = np.unique(coupling.weights.data)
+    are_few = len(distances) <= _MOST_NAMED
+    distances = distances if are_few else np.geomspace(distances[0], distances[-1], 200)
+    exponents = np.maximum([joint.params["decay"], *joint.conf_int().loc["decay"]], 0)
+    weights, highest, lowest = (distances / distances[0]) ** -exponents[:, None]
+    figure, axes = new_figure("a", 6, 3.5)
+    axes["a"].fill_between(distances, lowest, highest, color=FAINT)
+    axes["a"].plot(distances, weights, "o-" if are_few else "-", color=ACCENT)
+    axes["a"].set(xlabel="distance", ylabel="relative weight", ylim=(0, 1.05), title=f"decay {exponents[0]:.3g}")
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import statistics
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -54,6 +55,26 @@ def _districts(peers, counts, touching):
         _beside("hhh4", found, ours.result.params, ours.result.bse, ours.seconds)
 
 
+def _random_effects(peers, counts, touching):
+    options = SEASONAL | {
+        "feedback": 0,
+        "neighbours": touching,
+        "decay": "power_law",
+        "random": ["const", "alpha", "phi"],
+    }
+    cold = first_fit(counts, options, "fit_joint")
+    ours = timed(lambda: gj.fit_joint(counts, **options), repeats=5)
+    print(f"With a power law and three random effects: {cold:.2f} s cold, {ours.seconds:.2f} s warm")
+    if "hhh4" in peers:
+        (variances,), seconds = outside(peers["hhh4"], "random", counts, 52, touching)
+        gap = abs(ours.result.random_variances / variances - 1).max()
+        if gap > 0.01:
+            raise SystemExit(f"the variances differ from hhh4's by {gap:.1%}")
+        print(
+            f"  hhh4: {seconds:.1f} s, {seconds / cold:.0f} and {seconds / ours.seconds:.0f} times; agrees to {gap:.0e}"
+        )
+
+
 def _ring(series):
     """Each has the two series on either side as its neighbours."""
     rng, counts = np.random.default_rng(0), [np.ones(series)]
@@ -66,14 +87,14 @@ def _ring(series):
 
 
 def _scale():
-    for series in (1000, 10_000):
+    for series, kind in product((1000, 10_000), ("separate", "random")):
         counts, touching = _ring(series)
-        fit = partial(gj.fit_joint, counts, neighbours=touching, separate=["const"], feedback=0, **SEASONAL)
+        fit = partial(gj.fit_joint, counts, neighbours=touching, feedback=0, **{kind: "const"}, **SEASONAL)
         ours = timed(fit, repeats=1, warm_up=False)
         rates = ours.result.params[["alpha.L1", "phi.L1"]]
         if not ours.result.converged or not np.allclose(rates, [0.4, 0.05], atol=0.01):
             raise SystemExit(f"the joint fit missed its true model: {dict(rates)}")
-        print(f"{series:,} coupled series of 400: {ours.seconds:.1f} s; peak memory {peak_gigabytes():.2f} GB")
+        print(f"{series:,} coupled series of 400, {kind}: {ours.seconds:.1f} s; peak memory {peak_gigabytes():.2f} GB")
 
 
 def run(peers):
@@ -86,4 +107,5 @@ def run(peers):
     print(f"A first fit: {single:.2f} s, {single / one:.1f} units; a joint one {joint:.2f} s, {joint / one:.1f} units")
     _batches(peers)
     _districts(peers, counts.T, touching)
+    _random_effects(peers, counts.T[:, :312], touching)
     _scale()

@@ -97,7 +97,7 @@ def with_shock(
     shape = (len(counts), -1, _PATHS_IN_A_GROUP)
     groups = means.argsort(axis=1, kind="stable")
     ranked = np.sort(np.take_along_axis(counts, groups, axis=1).reshape(shape), axis=-1)
-    # A count is no linear function of its normal score, so the scores need more correlation than the counts are to have.
+    # A count is not linear in its normal score, so the scores need more correlation than the counts are to have.
     scores = ndtri((np.arange(_PATHS_IN_A_GROUP) + 0.625) / (_PATHS_IN_A_GROUP + 0.25))
     spread = np.maximum(ranked.std(axis=-1, ddof=1).mean(axis=1), 1e-100)
     linearity = (ranked @ scores).mean(axis=1) / _PATHS_IN_A_GROUP / spread

@@ -14,6 +14,7 @@ from .._data.layouts import as_panel
 from .._data.matching import LongNames
 from .._data.neighbours import (
     as_weights,
+    by_series,
     neighbour_place,
     series_covariates,
     series_offsets,
@@ -46,14 +47,14 @@ def _read_panel(data: object, covariates: Covariates, timing: Timing, names: Lon
     """Read a panel whose offset, exposure or `neighbour_exog` may also be a wide table, or constant for each series."""
     given = {name: value for name, value in covariates.given().items() if name in _BY_SERIES}
     wide: dict[str, Any] = {name: dict(value.items()) for name, value in given.items() if _is_wide(value, data)}
-    if "neighbour_exog" in wide:
-        wide["neighbour_exog"] = {name: column.rename(None) for name, column in wide["neighbour_exog"].items()}
     covariates = covariates._replace(**wide)
     constants: dict[str, Any] = {}
     if given:
         # This first reading only finds the series' names and lengths, so its warnings would come twice.
         with held_warnings():
             plain = as_panel(data, covariates._replace(**dict.fromkeys(given), wanted=None), timing, names)
+        if "neighbour_exog" in given:
+            covariates = covariates._replace(neighbour_exog=by_series(given["neighbour_exog"], plain.ids))
         for name, value in given.items():
             shape = (plain.ids, plain.length.max())
             values = (
@@ -163,7 +164,7 @@ def fit_joint(
             estimates a rate for every pair. By default nothing is coupled.
         decay: `"power_law"` makes the weights fall with distance, by the exponent `decay`, which is estimated. If
             `neighbours` holds only 0 and 1 it says which places touch, and otherwise it holds the distances.
-        neighbour_exog: covariates of log phi: as `exog`; or a wide table; or a number or a row for each series, by name.
+        neighbour_exog: covariates of log phi: as `exog`; a wide table; or a number or row for each series, by name.
         neighbour_season: the number of sine and cosine pairs in log phi, with the period `season`.
         separate: the parameters that each series has for itself, such as `["const"]`. `"alpha"` stands for all alphas.
         random: the shared parameters that get a normal random effect for each series, named in the same way.

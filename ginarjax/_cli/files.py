@@ -73,9 +73,15 @@ FILE = together(
 )
 
 
+def _options(flags: Flags) -> Options:
+    """How to read the file. The covariates of the neighbours' part are read like any others."""
+    return Options.of(flags | {"exog": tuple(dict.fromkeys([*flags["exog"], *flags.get("neighbour_exog", ())]))})
+
+
 def _covariates(flags: Flags, table: pd.DataFrame | None = None, keys: Iterable[str] = ()) -> dict[str, object]:
-    """The arguments `exog` and `exposure`: the table's columns after its `keys`, or without a table their names."""
+    """The arguments for covariates: the table's columns after its `keys`, or without a table their names."""
     columns = {"exog": list(flags["exog"]), "exposure": [flags["exposure"]] if flags["exposure"] else []}
+    columns["neighbour_exog"] = list(flags.get("neighbour_exog", ()))
     return {key: names if table is None else table[[*keys, *names]] for key, names in columns.items() if names}
 
 
@@ -85,7 +91,7 @@ def _timing(reading: Reading, choices: Choices) -> dict[str, object]:
 
 def read(flags: Flags, purpose: Purpose) -> tuple[Reading, Choices]:
     """Read FILE. If the flags allow negative counts, they stay allowed for the rest of the command."""
-    options = Options.of(flags)
+    options = _options(flags)
     processes = flags.get("processes") or [flags.get("process")]
     click.get_current_context().with_resource(signed_counts(flags["signed"] or set(processes) == {"signed"}))
     return options.read(flags["file"], purpose), options.choices
@@ -134,7 +140,7 @@ def streamed(flags: Flags) -> tuple[Path, dict[str, Any]] | None:
 
     That is possible if the flags do no more than name single columns.
     """
-    _, style, choices = Options.of(flags)
+    _, style, choices = _options(flags)
     others = choices._replace(
         column=None, time_column=(), id_column=(), covariates=(), exposure=None, freq=None, gaps="missing"
     )
@@ -184,7 +190,7 @@ class FutureFile:
         self._flags = flags
         self._reading = None
         if flags["future"]:
-            dialect, style, choices = Options.of(flags)
+            dialect, style, choices = _options(flags)
             try:
                 table, _ = Options(Dialect(dialect.encoding), style, choices).table(flags["future"], "covariates")
                 self._reading = read_table(table, _future_choices(table, choices, times), "covariates")

@@ -133,7 +133,8 @@ _KEYWORDS = (
     "column time_column id_column exog exposure where series_in weeks day_first count_rows freq gaps duplicates "
     "missing empty_as_zero negative_as_missing blank_lines decimal delimiter encoding sheet header skip_lines "
     "skip_footer order season thinning innovation inversion process signed threshold "
-    "feedback distribution presample lag_weights reference_date reporting sold_out zero cumulative snap_dates"
+    "feedback distribution presample lag_weights reference_date reporting sold_out zero cumulative snap_dates "
+    "common_shock neighbours"
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"\.\.\.|True|False|\d+|{_TEXT}|[\[{{](?:{_TEXT}|[^\]}}'\"])*[\]}}]"

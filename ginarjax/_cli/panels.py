@@ -163,6 +163,17 @@ def _population(path: str) -> pd.Series:
 
 @click.command()
 @option("--neighbours", metavar="FILE|free", help="A matrix of weights, with the series' names across its header.")
+@option("--decay", type=click.Choice(["power_law"]), help="Weights fall with the borders or distances in --neighbours.")
+@option("--neighbour-exog", multiple=True, help="A column of FILE that acts on log phi; repeatable.")
+@option(
+    "--neighbour-table",
+    type=click.Path(exists=True),
+    help="A file with a row for each series: its name, and then covariates of log phi that are constant in time.",
+)
+@option("--neighbour-season", type=click.IntRange(0), help="The sine and cosine pairs of --season in log phi.")
+@option("--random", multiple=True, help="A shared parameter with a random effect for each series; repeatable.")
+@options.table_target("--effects", help="Also write the random effects to this file.")
+@option("--common-shock", is_flag=True, help="Standard errors and forecasts allow for a shock to all series at once.")
 @option("--separate", multiple=True, help="A parameter that each series has for itself, such as const; repeatable.")
 @option(
     "--population", type=click.Path(exists=True), help="A file of names and sizes, which are the series' exposures."
@@ -183,14 +194,24 @@ def joint(flags: Flags) -> None:
         raise ValueError("--population and --exposure both multiply the endemic mean; pass one of them")
     if flags["plot"] and flags["link"] == "log":
         raise ValueError("--plot draws the parts of each mean, and under the log link a mean is no sum of parts")
+    if flags["neighbour_table"]:
+        flags.refuse_with("--neighbour-table", "both give the covariates of log phi", "neighbour_exog")
+    if flags["effects"] and not flags["random"]:
+        raise ValueError("--effects writes the random effects, so it needs --random")
     data, arguments = files.panel(flags)
     check_sizes(flags, data, {"forecasts": flags["steps"]})
     future = _future(flags, data)
     if flags["population"]:
         arguments["exposure"] = _population(flags["population"])
     neighbours = flags["neighbours"] if flags["neighbours"] in (None, "free") else _numbers_in(flags["neighbours"])
-    result = fit_joint(data, neighbours=neighbours, separate=flags["separate"], **flags.model_arguments(), **arguments)
-    writer.emit_estimates(result, flags, writer.facts_of(result))
+    if flags["neighbour_table"]:
+        arguments["neighbour_exog"] = _numbers_in(flags["neighbour_table"])
+    arguments |= {name: flags[name] for name in ("decay", "neighbour_season", "separate", "random", "common_shock")}
+    result = fit_joint(data, neighbours=neighbours, **flags.model_arguments(), **arguments)
+    variances = {"random_variances": result.random_variances} if flags["random"] else {}
+    writer.emit_estimates(result, flags, writer.facts_of(result) | variances)
+    if flags["effects"]:
+        writer.write(result.random_effects.rename_axis("unique_id").reset_index(), flags["effects"])
     _save_and_forecast(result, flags, future, record_of(result).long_names)
     if flags["plot"]:
         writer.save_figure(plot.components(result), flags["plot"])

@@ -143,10 +143,17 @@ def series_covariates(value: Any, ids: pd.Index, length: int, names: tuple[str, 
     columns = {name: as_numbers(table[name], f"neighbour_exog column {name!r}") for name in names or table}
     for name, numbers in columns.items():
         if (bad := ~np.isfinite(numbers)).any():
-            raise ValueError(
-                f"neighbour_exog column {name!r} is {numbers[bad.argmax()]:g} for the series {quoted(ids[bad.argmax()])}"
-            )
+            i = bad.argmax()
+            raise ValueError(f"neighbour_exog column {name!r} is {numbers[i]:g} for the series {quoted(ids[i])}")
     return pd.DataFrame(columns)
+
+
+def by_series(value: Any, ids: pd.Index) -> Any:
+    """A `neighbour_exog` with one column for each series, as a dict of columns without names. Others stay as they are."""
+    is_wide = isinstance(value, pd.DataFrame) and ids.isin(value.columns).all()
+    if is_wide or (isinstance(value, Mapping) and all(getattr(value.get(name), "name", None) == name for name in ids)):
+        return {name: value[name].rename(None) for name in ids}
+    return value
 
 
 def constant_columns(panel: Panel, place: slice) -> Float[np.ndarray, "series columns"] | None:

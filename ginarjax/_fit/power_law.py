@@ -18,7 +18,7 @@ MOST_SERIES = 3000
 
 
 def as_distances(neighbours: "csr_array") -> "csr_array":
-    """The matrix itself; or if all its entries are 1, the number of borders to cross. It leaves out what is not joined."""
+    """The matrix itself; or if all its entries are 1, the borders to cross between places that a path joins."""
     from scipy import sparse
     from scipy.sparse.csgraph import shortest_path
 

@@ -192,10 +192,11 @@ def minimise_with_variances(
         return _penalised(unknowns, evaluation, variances)
 
     is_zero = np.zeros(len(variances), bool)
+    point = start
     damping = np.ones(len(variances))
     last_move = np.zeros(len(variances))
     for _ in range(_MOST_UPDATES):
-        minimum = arrow.minimise(objective, start, local, constraints, aux)
+        minimum = arrow.minimise(objective, point, local, constraints, aux)
         if minimum.stop != Stop.STATIONARY:
             return minimum, variances, is_zero
         updated, errors, least = _scoring_step(minimum, constraints, local, variances)
@@ -206,7 +207,8 @@ def minimise_with_variances(
         # An update that turns back is halved, so that the turns cannot go on for ever.
         damping = np.where(move * last_move < -0.5 * last_move**2, damping / 2, np.minimum(1.2 * damping, 1))
         last_move = move
-        start = minimum.point
+        # An unknown that has drifted off lies on a plateau, from which it could not return under other variances.
+        point = np.where(minimum.drifting, start, minimum.point)
         aux = minimum.evaluation.aux
         variances = variances + damping * move
     return minimum._replace(stop=Stop.STEP_LIMIT), variances, is_zero

@@ -24,7 +24,13 @@ from ..._core.limits import MOST_STEPS
 from ..._data import future
 from ..._data.covariates import Covariates
 from ..._data.matching import LongNames
-from ..._data.neighbours import constant_neighbour_exog, neighbour_place, series_offsets, without_neighbour_exog
+from ..._data.neighbours import (
+    by_series,
+    constant_neighbour_exog,
+    neighbour_place,
+    series_offsets,
+    without_neighbour_exog,
+)
 from ..._data.notices import warn
 from ..._data.panel import Panel
 from ..._fit.methods.estimate import Outcome
@@ -44,6 +50,7 @@ def _future_exog(joint: JointRecord, steps: int, covariates: Covariates) -> Floa
     """The future covariates. Any that were one number for each series go on, unless they are given anew."""
     check_whole("steps", steps, 1, MOST_STEPS)
     panel = joint.panel
+    covariates = covariates._replace(neighbour_exog=by_series(covariates.neighbour_exog, panel.ids))
     constants = constant_neighbour_exog(panel, covariates.neighbour_exog, steps)
     if constants is None:
         return _with_future_offsets(joint, panel, steps, covariates)

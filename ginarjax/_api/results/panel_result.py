@@ -120,8 +120,8 @@ class PanelForecaster(abc.ABC, Generic[Member]):
             total: forecast each series' running totals instead.
             true_counts: with `reporting`, forecast the true counts, and not those that will be seen. Only
                 `BatchResult` takes it.
-            **covariates: `thinning_exog`, `neighbour_exog`, `offset` and `exposure`, if the fit had them. After a joint fit the last three
-                can be left out if they were constant in time.
+            **covariates: `thinning_exog`, `neighbour_exog`, `offset` and `exposure`, if the fit had them. After a joint
+                fit the last three can be left out if they were constant in time.
 
         Returns:
             statsforecast's long layout: the id, the time, the median as `GINAR`, and `GINAR-lo-95`, `GINAR-hi-95` and

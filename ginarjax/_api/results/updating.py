@@ -24,6 +24,7 @@ from ..._data.files import parquet
 from ..._data.layouts import as_panel, as_series
 from ..._data.matching import LongNames
 from ..._data.neighbours import (
+    by_series,
     constant_columns,
     constant_neighbour_exog,
     with_neighbour_exog,
@@ -118,9 +119,10 @@ class Update(NamedTuple):
         offsets = constant_offsets(joint.panel)
         if given_offsets(self.covariates):
             offsets = None
-        # One number for each series must come by name here, since a plain column is taken to run over the new times.
+        # One number for each series must come by name here, since a plain column runs over the new times.
         constants = constant_neighbour_exog(joint.panel, self.covariates.neighbour_exog, len(joint.panel))
-        covariates = self.covariates if constants is None else self.covariates._replace(neighbour_exog=None)
+        by_time = by_series(self.covariates.neighbour_exog, joint.panel.ids) if constants is None else None
+        covariates = self.covariates._replace(neighbour_exog=by_time)
         # A refusal comes alone, since a batch's advice on new series does not hold for a joint fit.
         with held_warnings() as messages:
             panel = (

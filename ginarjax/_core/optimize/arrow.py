@@ -18,7 +18,7 @@ from .newton import Evaluation, Minimum, Stop, convexified, newton_target, suffi
 _MOST_EVALUATIONS = 300
 #: A search has stalled once its step is cut to this fraction.
 _SHORTEST_STEP = 1e-10
-#: No local unknown moves by more than this plus its size, lest one wild step hold all back.
+#: No unknown moves by more than this plus its size, lest one wild step hold all back or land on a plateau.
 _LONGEST_MOVE = 3
 
 
@@ -59,7 +59,8 @@ def _newton_step(
 
     def step(unknowns: np.ndarray, terms: slice, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         now = point[terms][:, unknowns]
-        return newton_target(take(constraints.part(unknowns), terms), now, Evaluation(None, gradient, hessian)) - now
+        steps = newton_target(take(constraints.part(unknowns), terms), now, Evaluation(None, gradient, hessian)) - now
+        return steps / np.maximum(abs(steps) / (_LONGEST_MOVE + abs(now)), 1).max(axis=1, keepdims=True)
 
     if not local.all():
         moving = ~constraints.held(point, gradient) & together
@@ -69,9 +70,7 @@ def _newton_step(
         move[:, ~local] = step(~local, slice(1), shared_gradient[None], shared_hessian[None])
     if local.any():
         local_gradient = (gradient + together * np.matvec(hessian, move))[:, local]
-        steps = step(local, slice(None), local_gradient, hessian[:, local][..., local])
-        excess = np.maximum(abs(steps) / (_LONGEST_MOVE + abs(point[:, local])), 1)
-        move[:, local] = steps / excess.max(axis=1, keepdims=True)
+        move[:, local] = step(local, slice(None), local_gradient, hessian[:, local][..., local])
     return move
 
 

@@ -124,7 +124,7 @@ class IngarchEngine(IngarchFamilyEngine):
     def _totals(
         self, theta: Float[np.ndarray, "series k"], rows: Transitions
     ) -> tuple[Totals, Float[np.ndarray, "k series rows"]]:
-        """The log-likelihood to second order, and the rows' scores, by the chain rule through m and the dispersion r."""
+        """The log-likelihood to second order, and the rows' scores, by the chain rule through m and r."""
         places = self._places
         predictor = MeanFilter(places, theta, rows)
         mean = self._inverse_link(predictor.value)
