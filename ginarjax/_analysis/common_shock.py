@@ -98,10 +98,10 @@ def with_shock(
     groups = means.argsort(axis=1, kind="stable")
     ranked = np.sort(np.take_along_axis(counts, groups, axis=1).reshape(shape), axis=-1)
     # A count is not linear in its normal score, so the scores need more correlation than the counts are to have.
-    scores = ndtri((np.arange(_PATHS_IN_A_GROUP) + 0.625) / (_PATHS_IN_A_GROUP + 0.25))
-    spread = np.maximum(ranked.std(axis=-1, ddof=1).mean(axis=1), 1e-100)
-    linearity = (ranked @ scores).mean(axis=1) / _PATHS_IN_A_GROUP / spread
-    weights = np.clip(loadings / np.maximum(linearity, 1e-3), -1, 1)[:, None]
+    scores = np.asarray(ndtri((np.arange(_PATHS_IN_A_GROUP) + 0.625) / (_PATHS_IN_A_GROUP + 0.25)))
+    spread = np.maximum(ranked.std(axis=-1, ddof=1).mean(axis=1, keepdims=True), 1e-100)
+    linearity = (ranked @ scores).mean(axis=1, keepdims=True) / _PATHS_IN_A_GROUP / spread
+    weights = np.clip(loadings[:, None] / np.maximum(linearity, 1e-3), -1, 1)
     latent = weights * rng.standard_normal(counts.shape[1])[groups]
     latent += np.sqrt(1 - weights**2) * rng.standard_normal(counts.shape)
     paths = np.take_along_axis(groups.reshape(shape), latent.reshape(shape).argsort(axis=-1), axis=-1)

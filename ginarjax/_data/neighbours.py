@@ -149,7 +149,7 @@ def series_covariates(value: Any, ids: pd.Index, length: int, names: tuple[str, 
 
 
 def by_series(value: Any, ids: pd.Index) -> Any:
-    """A `neighbour_exog` with one column for each series, as a dict of columns without names. Others stay as they are."""
+    """A `neighbour_exog` with one column for each series, as a dict of columns without names; or else as it is."""
     is_wide = isinstance(value, pd.DataFrame) and ids.isin(value.columns).all()
     if is_wide or (isinstance(value, Mapping) and all(getattr(value.get(name), "name", None) == name for name in ids)):
         return {name: value[name].rename(None) for name in ids}

@@ -17,7 +17,7 @@ from .joint_parameters import count_parameters
 from .methods.estimate import Estimate, Fits, Outcome
 from .methods.likelihoods import Aux
 from .methods.verdict import CrossCovariance, at_joint_minimum
-from .random_effects import RandomEffects, minimise_with_variances, precisions, with_effects
+from .random_effects import RandomEffects, corrected_for_bias, minimise_with_variances, precisions, with_effects
 
 #: A covariance that allows for a common shock rests on one term for each time, and needs so many.
 _FEWEST_TIMES = 10
@@ -119,7 +119,13 @@ def _with_random_effects(
     constraints = with_effects(model.coupling.constraints(model.held), count)
     minimum, variances, is_zero = minimise_with_variances(likelihood, model.effects, start, local, constraints)
     estimate, across = _verdict(model, likelihood, minimum, variances)
-    estimate = estimate._replace(llf=estimate.llf + estimate.theta**2 @ precisions(variances, len(local)) / 2)
+    minimum = minimum._replace(point=estimate.theta)
+    whole = model.coupling.whole
+    is_dynamic = (whole.layout.dependence | np.char.startswith(whole.names, "beta.")) & ~model.random
+    if is_dynamic.any() and estimate.outcome[0] <= Outcome.BOUNDARY:
+        minimum = corrected_for_bias(likelihood, model.effects, variances, minimum, local, constraints, is_dynamic)
+    llf = minimum.point**2 @ precisions(variances, len(local)) / 2 - minimum.evaluation.value
+    estimate = estimate._replace(theta=minimum.point, llf=llf)
     vanished = len(model.random) + np.flatnonzero(is_zero)
     estimate.theta[:, vanished] = estimate.covariance[:, vanished] = estimate.covariance[..., vanished] = 0
     if is_zero.any():

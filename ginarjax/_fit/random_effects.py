@@ -5,6 +5,7 @@ parameter on a scale that has no bounds: the parameter itself, its logarithm, or
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,11 @@ _TOLERANCE = 1e-4
 _NEGLIGIBLE = 1e-8
 #: The series in one call of the compiled chain rule.
 _TILE = 256
+#: The step, in standard deviations of an effect, of a difference of Hessians.
+_STEP = 1e-4
+
+#: A function of each series' parameters or unknowns to minimise.
+Objective = Callable[[np.ndarray, Aux], Evaluation]
 
 
 class Scales(NamedTuple):
@@ -131,8 +137,11 @@ def precisions(variances: Float[np.ndarray, " r"], size: int) -> Float[np.ndarra
     return np.append(np.zeros(size - len(variances)), 1 / variances)
 
 
-def _penalised(unknowns: np.ndarray, evaluation: Evaluation, variances: np.ndarray) -> Evaluation:
-    """The objective with minus the log density of the effects added, but for its constant."""
+def _penalised(
+    likelihood: Objective, effects: RandomEffects, variances: np.ndarray, unknowns: np.ndarray, aux: Aux
+) -> Evaluation:
+    """Minus the log-likelihood and the log density of the effects, but for that density's constant."""
+    evaluation = effects.in_unknowns(unknowns, likelihood(effects.parameters(unknowns), aux))
     precision = precisions(variances, unknowns.shape[1])
     prior = as_diagonal(precision)
     return Evaluation(
@@ -174,7 +183,7 @@ def _scoring_step(
 
 
 def minimise_with_variances(
-    likelihood: Callable[[np.ndarray, Aux], Evaluation],
+    likelihood: Objective,
     effects: RandomEffects,
     start: Float[np.ndarray, "series k+r"],
     local: Bool[np.ndarray, " k+r"],
@@ -186,17 +195,12 @@ def minimise_with_variances(
     """
     variances = np.full(len(effects.places), 0.5)
     aux = Aux(np.zeros(len(start), int), None)
-
-    def objective(unknowns: np.ndarray, aux: Aux) -> Evaluation:
-        evaluation = effects.in_unknowns(unknowns, likelihood(effects.parameters(unknowns), aux))
-        return _penalised(unknowns, evaluation, variances)
-
     is_zero = np.zeros(len(variances), bool)
     point = start
     damping = np.ones(len(variances))
     last_move = np.zeros(len(variances))
     for _ in range(_MOST_UPDATES):
-        minimum = arrow.minimise(objective, point, local, constraints, aux)
+        minimum = arrow.minimise(partial(_penalised, likelihood, effects, variances), point, local, constraints, aux)
         if minimum.stop != Stop.STATIONARY:
             return minimum, variances, is_zero
         updated, errors, least = _scoring_step(minimum, constraints, local, variances)
@@ -212,3 +216,55 @@ def minimise_with_variances(
         aux = minimum.evaluation.aux
         variances = variances + damping * move
     return minimum._replace(stop=Stop.STEP_LIMIT), variances, is_zero
+
+
+def _slope_of_log_determinant(objective: Objective, minimum: Minimum, count: int) -> Float[np.ndarray, "series k"]:
+    """The gradient in the parameters of half the log determinant of each series' Hessian in its `count` effects.
+
+    The effects follow their optimum. The third derivatives that this needs are differences of exact Hessians, along
+    the principal axes of the effects.
+    """
+    hessian = objective(minimum.point, minimum.evaluation.aux).hessian
+    size = hessian.shape[-1] - count
+    curvatures, axes = np.linalg.eigh(hessian[:, size:, size:])
+    deviations = axes / np.sqrt(abs(curvatures))[:, None]
+    slope = np.zeros(minimum.point.shape)
+    for deviation in np.moveaxis(deviations, -1, 0):
+        direction = np.pad(deviation, ((0, 0), (size, 0)))
+        moved = objective(minimum.point + _STEP * direction, minimum.evaluation.aux).hessian
+        slope += np.matvec(moved - hessian, direction) / (2 * _STEP)
+    return slope[:, :size] - np.matvec(hessian[:, :size, size:] @ deviations @ deviations.mT, slope[:, size:])
+
+
+def corrected_for_bias(
+    likelihood: Objective,
+    effects: RandomEffects,
+    variances: Float[np.ndarray, " r"],
+    minimum: Minimum,
+    local: Bool[np.ndarray, " k+r"],
+    constraints: Constraints,
+    is_dynamic: Bool[np.ndarray, " k"],
+) -> Minimum:
+    """The unknowns after one Newton step that takes in the Laplace approximation's slope in the `is_dynamic` ones.
+
+    The penalised likelihood treats the estimated effects as known. But a series' own past is correlated with their
+    errors, which biases its coefficients by about 1 over the length, however many series there are (Nickell, 1981).
+    The slope in the other parameters is left out: it makes the forecasts from the effects' modes worse.
+    """
+    objective = partial(_penalised, likelihood, effects, variances)
+    count = len(variances)
+    moving, basis = constraints.face(minimum.point)
+    hessian = congruent(minimum.evaluation.hessian, basis)
+    blocks, inverse, _ = inverse_by_blocks(hessian, local, moving & ~minimum.drifting)
+    slope = is_dynamic * _slope_of_log_determinant(objective, minimum, count)
+    slope = np.vecmat(np.pad(slope, ((0, 0), (0, count))), basis)
+    step = blocks.following @ (inverse @ np.vecmat(slope, blocks.following).sum(axis=0))
+    step[:, local] += np.matvec(blocks.inverse, slope[:, local])
+    step = -np.matvec(basis, np.nan_to_num(step))
+    # No parameter goes more than half way to a bound.
+    while step.any() and not constraints.contains(minimum.point + 2 * step).all():
+        step /= 2
+    point = minimum.point + step
+    parameters = np.where(np.arange(len(local)) < len(local) - count, point, np.nan)
+    corrected = arrow.minimise(objective, point, local, constraints.pin(parameters), minimum.evaluation.aux)
+    return corrected if corrected.stop == Stop.STATIONARY else minimum

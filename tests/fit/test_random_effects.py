@@ -51,14 +51,16 @@ def test_the_effects_are_the_penalised_optimum_with_its_curvature():
     point = np.append(result.params, effects["mean"])
     errors = np.append(result.bse, effects["mean.se"])
     slopes = np.array([penalised(point + step) - penalised(point - step) for step in 1e-6 * np.eye(10)]) / 2e-6
-    assert abs(slopes * errors).max() < 1e-4
-    np.testing.assert_allclose(errors, np.sqrt(np.linalg.inv(-hessian_of(penalised, point)).diagonal()), rtol=1e-3)
+    assert abs(slopes * errors)[2:].max() < 1e-4
+    # The standard errors are those of the optimum in all unknowns, before alpha is corrected for its bias.
+    optimum = optimize.minimize(lambda values: -penalised(values), point, method="SLSQP", tol=1e-13).x
+    np.testing.assert_allclose(errors, np.sqrt(np.linalg.inv(-hessian_of(penalised, optimum)).diagonal()), rtol=1e-3)
     assert result.llf == pytest.approx(logs(y, point[0], point[1] * np.exp(point[2:])).sum())
     assert np.isnan([result.aic, result.aicc, result.bic]).all()
     assert "AIC and BIC do not apply" in " ".join(result.summary().split())
 
 
-def test_the_variance_is_that_of_quadrature():
+def test_the_variance_and_alpha_are_those_of_quadrature():
     """The effects, alpha and the log mean are all integrated out, on grids."""
     y = simulated(0)[0]
     result = fitted()
@@ -69,10 +71,12 @@ def test_the_variance_is_that_of_quadrature():
 
     def marginal(variance):
         densities = stats.norm.pdf(log_means, log_means[:, None], np.sqrt(variance))
-        return (densities @ likelihoods).prod(axis=-1).sum()
+        return (densities @ likelihoods).prod(axis=-1).sum(axis=1)
 
-    best = optimize.minimize_scalar(lambda variance: -np.log(marginal(variance)), bounds=(0.01, 1)).x
+    best = optimize.minimize_scalar(lambda variance: -np.log(marginal(variance).sum()), bounds=(0.01, 1)).x
     assert result.random_variances["mean"] == pytest.approx(best, rel=0.05)
+    alpha = np.average(alphas, weights=marginal(best))
+    assert result.params["alpha.L1"] == pytest.approx(alpha, abs=0.1 * result.bse["alpha.L1"])
 
 
 def test_the_intervals_cover():
@@ -86,6 +90,12 @@ def test_the_intervals_cover():
         parameters_covered.append(abs(result.params - [0.4, 4]) < 1.96 * result.bse)
     assert 0.91 < np.mean(effects_covered) < 0.98
     assert (np.mean(parameters_covered, axis=0) > 0.85).all()
+
+
+def test_many_short_series_give_alpha_no_bias():
+    """The optimum of the penalised likelihood alone is near 0.33."""
+    result = gj.fit_joint(simulated(0, 2000, 20)[0], random="mean", **POISSON)
+    assert result.params["alpha.L1"] == pytest.approx(0.4, abs=0.02)
 
 
 def test_a_variance_of_0_is_a_boundary():
@@ -116,7 +126,7 @@ def test_ginar_has_effects_on_the_log_odds_of_its_alphas():
     typical = result.params.to_numpy()[:2]
     own = typical / (1 - typical.sum()) * np.exp(result.random_effects.iloc[3, :2].to_numpy())
     np.testing.assert_allclose(result[3].params[:2], own / (1 + own.sum()))
-    assert result.llf == pytest.approx(sum(result[i].model.log_likelihood(y[i]) for i in range(30)), rel=1e-5)
+    assert result.llf == pytest.approx(sum(float(result[i].model.log_likelihood(y[i])) for i in range(30)), rel=1e-5)
 
 
 def test_short_series_are_shrunk_and_all_else_follows_the_effects(tmp_path):
@@ -143,7 +153,7 @@ def test_version_4s_joint_fit_with_every_option_still_opens():
     result = gj.load(FORMATS / "random-v4.ginar")
     assert result.params.index.tolist()[-3:] == ["phi.L1.const", "phi.L1.x1", "decay"]
     assert result.scores()["log"].sum() == pytest.approx(-result.llf)
-    assert result.random_variances["mean"] == pytest.approx(0.0372190)
+    assert result.random_variances["mean"] == pytest.approx(0.037218953)
     assert "mean correlation of 0.33" in " ".join(result.summary().split())
 
 
