@@ -102,7 +102,7 @@ def with_shock(
     spread = np.maximum(ranked.std(axis=-1, ddof=1).mean(axis=1, keepdims=True), 1e-100)
     linearity = (ranked @ scores).mean(axis=1, keepdims=True) / _PATHS_IN_A_GROUP / spread
     weights = np.clip(loadings[:, None] / np.maximum(linearity, 1e-3), -1, 1)
-    latent = weights * rng.standard_normal(counts.shape[1])[groups]
+    latent = weights * np.take(rng.standard_normal(counts.shape[1]), groups)
     latent += np.sqrt(1 - weights**2) * rng.standard_normal(counts.shape)
     paths = np.take_along_axis(groups.reshape(shape), latent.reshape(shape).argsort(axis=-1), axis=-1)
     dealt = np.empty_like(counts)
