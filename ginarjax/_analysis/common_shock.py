@@ -1,4 +1,4 @@
-"""What strikes all series of a joint fit at once.
+"""A shock that strikes all series of a joint fit at once: how it is detected, estimated and simulated.
 
 Given the past, each count keeps its own distribution. The Pearson residuals of series i and j at one time have the
 covariance loading_i loading_j, as if each were its loading times one standard normal shock, plus noise of its own.
@@ -18,16 +18,19 @@ from .record import BatchRecord
 _LARGEST_RESIDUAL = 5.0
 #: Residuals move together if the variance of their sum is this many times that of independent ones.
 _INFLATION = 1.5
-#: The excess must also be so many standard errors.
+#: The excess over independent residuals must also be more than this many standard errors.
 _SIGNIFICANT = 4.0
-#: Simulated counts are dealt out again among so many paths, whose means are the most alike.
+#: A series' simulated counts are reordered within groups of this many paths, which have similar conditional means.
 _PATHS_IN_A_GROUP = 50
-#: A simulation with a shock draws a multiple of so many paths at once.
+#: A simulation with a shock draws a multiple of this many paths at once.
 PATHS_AT_ONCE = 10 * _PATHS_IN_A_GROUP
 
 
 def pearson_residuals(local: BatchRecord, engine: Engine, elapsed: np.ndarray) -> Float[np.ndarray, "series time"]:
-    """Each count's residual over its sd, or NaN. Series i begins after `elapsed[i]` times."""
+    """Each count's residual over its standard deviation, cut off at `_LARGEST_RESIDUAL`; NaN if the fit did not use it.
+
+    Series i begins after `elapsed[i]` times.
+    """
     spec, panel = local.spec, local.panel
     residuals = np.full((len(panel), elapsed.max() + panel.length.max()), np.nan)
     for members in chunks(panel, 4 * spec.layout.size):
@@ -57,28 +60,30 @@ def variance_inflation(residuals: Float[np.ndarray, "series time"]) -> float | N
 
 
 def estimate_loadings(residuals: Float[np.ndarray, "series time"], shared: int) -> Float[np.ndarray, " series"]:
-    """Each series' loading, by its covariance with the others, shrunk towards the mean of all as far as it is noise.
+    """Each series' loading, from its covariance with the others. The noisier it is, the more it is shrunk to the mean.
 
-    `shared` parameters were fitted to what the series have in common. They take up a part of the shock in the sample,
-    and their errors add as much to that of a forecast.
+    `shared` is the number of estimated parameters of the mean that the series share. They absorb a part of the shock in
+    the sample, and their errors add as much to the error of a forecast. The loadings are scaled up for both.
     """
     seen = ~np.isnan(residuals)
     values = np.nan_to_num(residuals)
+    # These are each residual's products with the others of its time, summed, and then the number of those products.
     products = values * (values.sum(axis=0) - values)
     pairs = seen * (seen.sum(axis=0) - 1)
-    common = products.sum() / max(pairs.sum(), 1)
-    if common <= 0:
+    mean_covariance = products.sum() / max(pairs.sum(), 1)
+    if mean_covariance <= 0:
         return np.zeros(len(residuals))
-    of_series = np.maximum(pairs.sum(axis=1), 1)
-    deviations = (products.sum(axis=1) - common * pairs.sum(axis=1)) / of_series
+    pair_counts = np.maximum(pairs.sum(axis=1), 1)
+    deviations = (products.sum(axis=1) - mean_covariance * pairs.sum(axis=1)) / pair_counts
     # A time with a large shock raises all series' products alike, which says nothing of how they differ.
     errors = products - pairs * products.sum(axis=0) / np.maximum(pairs.sum(axis=0), 1)
-    noise = (errors**2).sum(axis=1) / of_series**2
-    between = max(np.average(deviations**2 - noise, weights=of_series), 0)
-    loadings = (common + deviations * between / np.maximum(between + noise, 1e-100)) / np.sqrt(common)
+    noise = (errors**2).sum(axis=1) / pair_counts**2
+    # This is the variance of the true deviations: that of the observed ones, less their noise.
+    between = max(np.average(deviations**2 - noise, weights=pair_counts), 0)
+    loadings = (mean_covariance + deviations * between / np.maximum(between + noise, 1e-100)) / np.sqrt(mean_covariance)
     times = pairs.any(axis=0).sum()
-    used = min(shared / times, 0.5)
-    return np.clip(loadings * np.sqrt((1 + used) / (1 - used)), -1, 1)
+    absorbed = min(shared / times, 0.5)
+    return np.clip(loadings * np.sqrt((1 + absorbed) / (1 - absorbed)), -1, 1)
 
 
 def with_shock(
@@ -87,24 +92,25 @@ def with_shock(
     loadings: Float[np.ndarray, " series"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "series paths"]:
-    """Independent draws, dealt out again so that a path's counts are high or low together.
+    """Independent draws, reordered among the paths so that a path's counts are high or low together.
 
     This is a Gaussian copula by ranks, as in Iman and Conover (1982). Each series' draws change places only among paths
-    with like conditional `means`, so that they still follow their own past.
+    with similar conditional `means`, so that they still follow their own past.
     """
     from scipy.special import ndtri
 
     shape = (len(counts), -1, _PATHS_IN_A_GROUP)
     groups = means.argsort(axis=1, kind="stable")
     ranked = np.sort(np.take_along_axis(counts, groups, axis=1).reshape(shape), axis=-1)
-    # A count is not linear in its normal score, so the scores need more correlation than the counts are to have.
+    # These are the expected order statistics of a normal sample, by Blom's approximation.
     scores = np.asarray(ndtri((np.arange(_PATHS_IN_A_GROUP) + 0.625) / (_PATHS_IN_A_GROUP + 0.25)))
+    # A count is not linear in its normal score, so the scores need more correlation than the counts are to have.
     spread = np.maximum(ranked.std(axis=-1, ddof=1).mean(axis=1, keepdims=True), 1e-100)
     linearity = (ranked @ scores).mean(axis=1, keepdims=True) / _PATHS_IN_A_GROUP / spread
     weights = np.clip(loadings[:, None] / np.maximum(linearity, 1e-3), -1, 1)
     latent = weights * np.take(rng.standard_normal(counts.shape[1]), groups)
     latent += np.sqrt(1 - weights**2) * rng.standard_normal(counts.shape)
     paths = np.take_along_axis(groups.reshape(shape), latent.reshape(shape).argsort(axis=-1), axis=-1)
-    dealt = np.empty_like(counts)
-    np.put_along_axis(dealt, paths.reshape(counts.shape), ranked.reshape(counts.shape), axis=1)
-    return dealt
+    reordered = np.empty_like(counts)
+    np.put_along_axis(reordered, paths.reshape(counts.shape), ranked.reshape(counts.shape), axis=1)
+    return reordered

@@ -37,6 +37,7 @@ from .status import EXPLOSIVE_GROWTH, explain, explosive
 _MOST_COVARIANCES = 5000
 #: The most parameters that a message names.
 _MOST_NAMES = 5
+#: The most steps of the power method that finds the spectral radius.
 _POWER_ITERATIONS = 5000
 #: The outcomes that mark parameters, each with its mark and its description.
 _MARKED = {
@@ -46,7 +47,11 @@ _MARKED = {
 
 
 def on_one_time_axis(panel: Panel, by_times: bool) -> Panel:
-    """The panel with t = 1 at each series' first row, or `by_times` at its earliest time, as a shared season needs."""
+    """The panel with its origin of time set.
+
+    With `by_times`, and if the series have times, t = 1 at the earliest time of any series. A shared season or a common
+    shock needs that. Otherwise t = 1 at each series' own first row.
+    """
     elapsed = np.zeros(len(panel), int)
     if by_times and not panel.problems and all(is_timed(times) for times in panel.calendars):
         starts = np.column_stack([panel.calendar, panel.time_start])
@@ -56,7 +61,7 @@ def on_one_time_axis(panel: Panel, by_times: bool) -> Panel:
 
 
 def _first(estimate: Estimate[np.ndarray], size: int) -> Estimate[np.ndarray]:
-    """The estimate of so many first parameters."""
+    """The estimate of the first `size` parameters."""
     return estimate._replace(
         theta=estimate.theta[:, :size], covariance=estimate.covariance[:, :size, :size], marks=estimate.marks[:, :size]
     )
@@ -69,7 +74,7 @@ class JointRecord:
     model: JointModel
     #: The data, without the neighbours' counts among the covariates.
     panel: Panel
-    #: These three are those of `JointFit`.
+    #: `fits`, `across` and `variances` are the fields of `JointFit`.
     fits: Fits
     across: CrossCovariance
     variances: Float[np.ndarray, " r"]
@@ -79,6 +84,7 @@ class JointRecord:
 
     @classmethod
     def fitted(cls, model: JointModel, panel: Panel, names: LongNames) -> "JointRecord":
+        """Fit the model to the panel, and estimate the loadings if it has a common shock."""
         record = cls(model, panel, *fit_jointly(model, panel), None, names)
         if not model.common_shock:
             return record
@@ -109,6 +115,7 @@ class JointRecord:
 
     @property
     def decay(self) -> float:
+        """The decay, which is the last of the k parameters. It has no meaning unless `coupling.decays`."""
         return float(self.fits.estimate.theta[0, len(self.model.random) - 1])
 
     @cached_property
@@ -121,6 +128,7 @@ class JointRecord:
             theta = effects.parameters(estimate.theta)
             with stepwise():
                 jacobian, _ = effects.derivatives(estimate.theta, 0 * theta)
+            # Adding 0 times the old covariance puts back the NaN of each parameter that has no variance.
             covariance = (
                 congruent(np.nan_to_num(estimate.covariance), jacobian.mT) + 0 * estimate.covariance[:, :size, :size]
             )
@@ -137,6 +145,7 @@ class JointRecord:
         covariance = whole.covariance[:, source[:, None], source] * factors[..., None] * factors[:, None]
         estimate = whole._replace(theta=local.theta, covariance=covariance, marks=whole.marks[:, source])
         fixed = np.atleast_2d(self.model.fixed)
+        # The local specification holds one value for all series, so only what is fixed alike in all counts as fixed.
         is_fixed = (fixed == fixed[0]).all(axis=0) & ~self.model.random
         spec = dataclasses.replace(coupling.local, fixed=np.where(is_fixed[source], local.theta[0], np.nan))
         fits = self.fits._replace(estimate=estimate)
@@ -165,7 +174,7 @@ class JointRecord:
 
     @cached_property
     def kinds(self) -> list[str]:
-        """The name of each column of `fits`."""
+        """The name of each of the k parameters in `fits`, without the series' name that a separate one gets."""
         return self.coupling.kinds(self.panel.ids)
 
     @property
@@ -190,6 +199,7 @@ class JointRecord:
                 f"{len(rows):,} parameters are above the limit of {_MOST_COVARIANCES:,} for their whole "
                 "covariance; each series' result has its own"
             )
+        # Two parameters in one row of `fits` have their covariance there. Other pairs have theirs from `across`.
         half = self.across.through[self.places] @ self.across.following[self.places].T
         within = self.fits.estimate.covariance[rows[:, None], columns[:, None], columns]
         nan_if_unknown = 0 * within.diagonal()
@@ -204,7 +214,7 @@ class JointRecord:
         return float(self.fits.estimate.llf.sum())
 
     def criterion(self, name: str) -> float:
-        """NaN with random effects, which are neither free parameters nor fixed ones."""
+        """The named information criterion. It is NaN with random effects, which cannot be counted as parameters."""
         if self.model.random.any():
             return np.nan
         parameters = count_parameters(self.model.separate, self.model.held)
@@ -212,6 +222,7 @@ class JointRecord:
 
     @property
     def message(self) -> str:
+        """Why the fit has its status, and any warning of explosive growth or of a common shock."""
         return "; ".join(filter(None, [self._explanation(), self._explosive(), self.unmodelled_shock]))
 
     def _residuals(self) -> Float[np.ndarray, "series time"]:
@@ -322,6 +333,7 @@ class JointRecord:
             covariates = chunk.covariates[series, times]
             width = covariates.shape[1]
             without_inputs = covariates * (np.arange(width) < width - len(self.settled.inputs))
+            # The mean is found with no past, with the own past, and with the inputs too. Its increases are the parts.
             means = []
             for past, given in ((0 * lagged, without_inputs), (lagged, without_inputs), (lagged, covariates)):
                 rows = take(Transitions.given(1.0 * past, given), (slice(None), None))

@@ -70,17 +70,18 @@ def _read_panel(data: object, covariates: Covariates, timing: Timing, names: Lon
 
 
 def _is_wide(offset: object, data: object) -> bool:
-    """Whether both are tables with the same columns."""
+    """Whether a covariate is a wide table: a DataFrame with the same columns as the DataFrame of counts."""
     if not (isinstance(offset, pd.DataFrame) and isinstance(data, pd.DataFrame)):
         return False
     return set(offset.columns) == set(data.columns)
 
 
 def _specification(options: FitOptions, panel: Panel) -> Specification:
-    """The model of one series, checked that it can be fitted jointly."""
+    """The model of one series. It is an error if that model cannot be fitted jointly."""
     spec = options.settled_by(panel)._replace(fixed=None).specify(panel)
     if spec.engine.hidden is not None:
         raise ValueError("a joint fit needs counts that are fully seen or missing; for hidden ones use fit_batch")
+    # Whole-number parameters, kinks and a change of parameters each need more than the joint fit's Newton search.
     if spec.layout.whole.any() or spec.layout.kinks.any() or engine_of(spec.model).reparameterisation() is not None:
         raise ValueError("this process needs a search for each series, so it cannot be fitted jointly; use fit_batch")
     return spec
@@ -110,12 +111,13 @@ def _coupling(options: FitOptions, panel: Panel, neighbours: object, decay: str 
         check_season(spec.model.season, harmonics, "neighbour_season", fewest=0 if isinstance(harmonics, tuple) else 1)
         model, seasonal = with_harmonics(spec.model, harmonics)
         spec = dataclasses.replace(spec, model=model)
-    of_panel = range(len(spec.covariate_names) - len(panel.columns.names), len(spec.covariate_names))
-    columns = (*seasonal, *of_panel[neighbour_place(panel.columns)])
+    # The panel's columns come after the seasonal terms among the model's covariates.
+    panel_columns = range(len(spec.covariate_names) - len(panel.columns.names), len(spec.covariate_names))
+    columns = (*seasonal, *panel_columns[neighbour_place(panel.columns)])
     coupling = Coupling(spec, len(panel), as_distances(weights) if decay else weights, columns, decay is not None)
     if len(set(names := coupling.whole.names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"two parameters would be named {twice!r}; rename the covariate")
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"two parameters would be named {repeated!r}; rename the covariate")
     return coupling
 
 
@@ -155,7 +157,7 @@ def fit_joint(
     """Fit one model to all series of a panel together. They share its parameters, and may feed each other.
 
     Args:
-        panel: as for `fit_batch`, but for a path or an iterator. Coupled series need the same times.
+        panel: as for `fit_batch`, except that it cannot be a path or an iterator. Coupled series need the same times.
         order: as for `fit`.
         thinning: as for `fit`.
         innovation: as for `fit`.
@@ -178,7 +180,7 @@ def fit_joint(
         hold_back: as for `fit`.
         thinning_exog: as for `fit_batch`.
         offset: as for `fit_batch`; or a wide table; or one number for each series, by name.
-        exposure: the same, such as each series' population.
+        exposure: in the same forms as `offset`, such as each series' population.
         fixed: values by name, for all series, or for one by a name such as `const[north]`.
         inversion: as for `fit`.
         freq: as for `fit`.

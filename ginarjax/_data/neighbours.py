@@ -32,7 +32,8 @@ def _places(labels: pd.Index, ids: pd.Index, what: str) -> Int[np.ndarray, " ser
 def as_weights(neighbours: Any, ids: pd.Index, are_distances: bool = False) -> Any:
     """The checked weights or distances as a SciPy sparse matrix [series, series], in the order of `ids`.
 
-    An infinite distance is left out, as 0 is.
+    An infinite distance means no link, as 0 does. A DataFrame is matched by label. One with an extra column has its row
+    labels in the first, and a square one without row labels has its rows in the order of its columns.
     """
     from scipy import sparse
 
@@ -77,7 +78,11 @@ def as_weights(neighbours: Any, ids: pd.Index, are_distances: bool = False) -> A
 
 
 def series_offsets(value: Any, ids: pd.Index, length: int, argument: str) -> Float[np.ndarray, " series"] | None:
-    """The logs of an exposure, or an offset, that is one number for each series; None if it has another form."""
+    """Each series' offset, if `value` is one number for each series; None if it has another form.
+
+    `argument` is "offset", or "exposure" for a value whose logarithm is the offset. `length` is that of the longest
+    series. If it equals the number of series, numbers without the series' names are taken to be one for each time.
+    """
     if isinstance(value, Mapping) and all(map(np.isscalar, value.values())):
         value = pd.Series(value)
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
@@ -117,7 +122,8 @@ def with_offsets(panel: Panel, logs: Float[np.ndarray, " series"], argument: str
 def series_covariates(value: Any, ids: pd.Index, length: int, names: tuple[str, ...] = ()) -> pd.DataFrame | None:
     """A `neighbour_exog` that is constant in time, with a row for each series; None if it has another form.
 
-    `names` are the columns that an earlier fit had.
+    `length` is the number of times. If it equals the number of series, rows without the series' names are taken to be
+    one for each time. `names` are the columns that an earlier fit had.
     """
     if isinstance(value, Mapping) and all(map(np.isscalar, value.values())):
         value = pd.Series(value)
@@ -149,7 +155,10 @@ def series_covariates(value: Any, ids: pd.Index, length: int, names: tuple[str, 
 
 
 def by_series(value: Any, ids: pd.Index) -> Any:
-    """A `neighbour_exog` with one column for each series, as a dict of columns without names; or else as it is."""
+    """A `neighbour_exog` that has one column for each series, as a dict by series. Any other form is returned as it is.
+
+    The columns lose their names, so that they are read as one covariate.
+    """
     is_wide = isinstance(value, pd.DataFrame) and ids.isin(value.columns).all()
     if is_wide or (isinstance(value, Mapping) and all(getattr(value.get(name), "name", None) == name for name in ids)):
         return {name: value[name].rename(None) for name in ids}
@@ -157,7 +166,7 @@ def by_series(value: Any, ids: pd.Index) -> Any:
 
 
 def constant_columns(panel: Panel, place: slice) -> Float[np.ndarray, "series columns"] | None:
-    """Each series' values of these covariates; None if any changes in time."""
+    """Each series' values of the covariates at `place`; None if any changes in time."""
     values = panel.compact().covariates[:, place]
     starts = panel.length.cumsum() - panel.length
     smallest = np.fmin.reduceat(values, starts)
@@ -170,7 +179,10 @@ def neighbour_place(columns: Columns) -> slice:
 
 
 def constant_neighbour_exog(panel: Panel, given: object, steps: int) -> pd.DataFrame | None:
-    """The `series_covariates` for new times: those `given`, or else the panel's own if they never changed."""
+    """The `series_covariates` for `steps` new times: those `given`, or else the panel's own.
+
+    It is None if the panel has no `neighbour_exog`, or if the values are not constant in time.
+    """
     names = panel.columns.neighbour_exog
     if not names:
         return None
@@ -181,7 +193,7 @@ def constant_neighbour_exog(panel: Panel, given: object, steps: int) -> pd.DataF
 
 
 def without_neighbour_exog(panel: Panel) -> Panel:
-    """The panel with no `neighbour_exog` among its column names, so that covariates which are to match it need none."""
+    """The panel without the names of its `neighbour_exog`, so that new covariates can match it without them."""
     return dataclasses.replace(panel, columns=panel.columns._replace(neighbour_exog=()))
 
 

@@ -25,11 +25,12 @@ from .specification import Specification
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-#: The most series times lags that a free matrix may have.
+#: The limit on the number of series multiplied by the number of lags, for a free matrix.
 _MOST_FREE = 100
-#: The most local parameters of thinned inputs whose rates follow covariates.
+#: The most intercepts and coefficients that the local model's log phis may have, if its inputs are thinned.
 _MOST_VARYING_RATES = 200
-#: A fit starts from this decay. It is no round number, so weights that are equal here are equal at any other.
+#: A fit starts from this decay. Thinned neighbours are grouped by their weights at it. It is not a round number,
+#: so that weights which differ at other decays are not equal here by chance.
 _FIRST_DECAY = 1.2345
 
 
@@ -46,12 +47,17 @@ class _Input(NamedTuple):
 class Coupling:
     """The series of a joint model, and which of them act on which.
 
-    The *whole* model has one phi for each lag, or for each lag and series if the matrix is free. The *local* one has
-    one for each input, since neighbours of different weights cannot be thinned together.
+    An *input* is a sum of other series' counts at one lag. INGARCH has one weighted sum for each lag. GINAR has a plain
+    sum for each lag and distinct weight, since neighbours of different weights cannot be thinned together. A free
+    matrix has an input for each lag and series.
+
+    The *whole* model is the one that is reported. It has one phi for each lag, or for each lag and series if the matrix
+    is free. The *local* model is the one whose likelihood is computed. It has one phi for each input.
     """
 
     #: The model of one series without its neighbours.
     spec: Specification
+    #: The number of series.
     series: int
     #: A sparse matrix of the neighbours' weights, "free" if they are to be estimated, or None for no coupling.
     weights: Any = None
@@ -74,18 +80,20 @@ class Coupling:
     def inputs_follow_decay(self) -> bool:
         """Whether the decay changes the inputs, which are weighted sums. Otherwise it changes the rates of thinning.
 
-        Such an input u(d + e) is u(d) exp(e g + e^2 h / 2) to second order, where g and h are the derivatives of log u.
-        So the local model gets g and h as covariates of log phi, with the coefficients e and e^2 / 2 at e = 0.
+        If the decay d moves by e, an input u(d) becomes u(d) exp(e g + e^2 h / 2) to second order. Here g and h are the
+        first and second derivatives of log u in d. So the local model gets g and h as covariates of log phi, with the
+        coefficients e and e^2 / 2. Both are 0 at e = 0, but their derivatives give the likelihood's in the decay.
         """
         return self.decays and engine_of(self.spec.model).weighs_inputs
 
     @property
     def is_free(self) -> bool:
+        """Whether a rate is estimated for each pair of series."""
         return isinstance(self.weights, str)
 
     @cached_property
     def lags(self) -> tuple[int, ...]:
-        """The lags at which the other series act. Lag weights stand for one generation, and so for one lag."""
+        """The lags at which the other series act. A model with `lag_weights` has neighbours at its first lag only."""
         if self.weights is None:
             return ()
         lags = self.spec.model.lags
@@ -96,6 +104,7 @@ class Coupling:
 
     @cached_property
     def _inputs_of_a_lag(self) -> list[_Input]:
+        """The inputs at one lag. Every lag has the same ones."""
         if self.weights is None:
             return []
         if isinstance(self.weights, str):
@@ -121,7 +130,10 @@ class Coupling:
         return [(lag, matrix) for lag in self.lags for matrix, _ in self._inputs_of_a_lag]
 
     def _with_phis(self, per_lag: int, is_whole: bool = False) -> Specification:
-        """The specification with so many more inputs at each lag."""
+        """The specification with `per_lag` inputs at each lag, and a phi for each.
+
+        A decay is a parameter of the whole model. The local one has its covariates g and h, if `inputs_follow_decay`.
+        """
         input_lags = tuple(lag for lag in self.lags for _ in range(per_lag))
         spec = self.spec
         if not input_lags:
@@ -151,7 +163,7 @@ class Coupling:
         return self._with_phis(self.series if self.is_free else 1, is_whole=True)
 
     def kinds(self, ids: pd.Index) -> list[str]:
-        """The names that users know the whole model's parameters by. A free matrix has those of the series in them."""
+        """The names that users know the whole model's parameters by. A free matrix's phis are named by series."""
         if not self.is_free:
             return self.whole.names
         return self.spec.names + [f"phi.L{lag}.{name}" for lag in self.lags for name in ids]
@@ -174,7 +186,7 @@ class Coupling:
 
     @cached_property
     def _first_sources(self) -> Int[np.ndarray, "series inputs"]:
-        """For each thinned input one of the series that it sums, all of which have the same weight."""
+        """The first of the neighbours that each thinned input sums. They all have its weight."""
         return np.tile(np.column_stack([matrix.argmax(axis=1) for matrix, _ in self._inputs_of_a_lag]), len(self.lags))
 
     @property
@@ -186,20 +198,25 @@ class Coupling:
         """The local model's parameters, from the whole model's."""
         own = self.spec.layout.size
         rates = slice(own, own + self._factors.shape[1])
+        # The local parameters are the series' own, then one phi for each input, then any coefficients of log phi.
         source = np.concatenate([np.arange(own), own + self._phi_of_input, self._sources_of_coefficients()])
         local = theta[:, source]
         slopes = Slopes(np.ones_like(local), *np.zeros((4, *local.shape)))
         phi = local[:, rates].copy()
-        # A factor, with the first and second derivatives of its logarithm in the decay.
+        # Each input's factor, with the first and second derivatives of its logarithm in the decay.
         factor, first, second = self._factors, np.zeros(()), np.zeros(())
         if self.decays and not self.inputs_follow_decay:
-            by_pair = self.power_law.with_log_derivatives(theta[0, -1])
-            factor, first, second = np.take_along_axis(by_pair, self._first_sources[None], axis=2) * (factor > 0)
+            weights_and_derivatives = self.power_law.with_log_derivatives(theta[0, -1])
+            factor, first, second = np.take_along_axis(weights_and_derivatives, self._first_sources[None], axis=2) * (
+                factor > 0
+            )
         if self.phi_columns:
+            # Both models have the intercept of log phi. The floor keeps it finite where a series lacks the input.
             local[:, rates] += np.log(np.maximum(factor, 1e-100))
             slopes.d[:, rates] = first
             slopes.dd[:, rates] = second
         elif self.inputs_follow_decay:
+            # The whole model has phi, and the local one has log phi, on which g and h act.
             phi = np.maximum(phi, 1e-100)
             local[:, rates] = np.log(phi)
             slopes.s[:, rates] = 1 / phi
@@ -236,7 +253,7 @@ class Coupling:
             # The local model has the logarithm of phi.
             lower = np.where(is_phi, 0, constraints.lower)
             return constraints._replace(lower=lower, open_lower=constraints.open_lower | is_phi)
-        # No weight of a power law is above 1.
+        # Phi times every factor must keep within phi's upper bound too. No weight of a power law is above 1.
         largest = 1 if self.decays else max(self._factors.max(), 1)
         return constraints._replace(upper=np.where(is_phi, constraints.upper / largest, constraints.upper))
 
@@ -251,7 +268,7 @@ class Coupling:
         return bool((constants[:, None] + covariates[..., self.phi_columns] @ coefficients.mT >= 0).any())
 
     def default(self) -> Float[np.ndarray, " k"]:
-        """The whole model's default start, at which the other series give a small share of the counts."""
+        """The whole model's default start, at which phi times a series' weights sums to 0.05 on average."""
         theta = np.array(flatten(self.whole.model), float)
         if self.lags:
             weight = sum(float((matrix.sum(axis=1) * factor).mean()) for matrix, factor in self._inputs_of_a_lag)
@@ -286,6 +303,7 @@ class Coupling:
         weights, first, second = self.power_law.with_log_derivatives(decay)
         sums = np.stack([weights, weights * first, weights * (first**2 + second)]) @ np.nan_to_num(counts)
         if (is_missing := np.isnan(counts)).any():
+            # A missing count makes the sum missing for every series that it reaches.
             sums[:, 1.0 * self.power_law.is_linked @ is_missing > 0] = np.nan
         derivatives = []
         inputs = []

@@ -19,7 +19,7 @@ from .methods.likelihoods import Aux
 from .methods.verdict import CrossCovariance, at_joint_minimum
 from .random_effects import RandomEffects, corrected_for_bias, minimise_with_variances, precisions, with_effects
 
-#: A covariance that allows for a common shock rests on one term for each time, and needs so many.
+#: The fewest times that a fit with a common shock needs, since its covariance has only one term for each time.
 _FEWEST_TIMES = 10
 
 
@@ -29,9 +29,9 @@ class JointModel(NamedTuple):
     coupling: Coupling
     #: Whether each series has the parameter for itself.
     separate: Bool[np.ndarray, " k"]
-    #: The value of each that is fixed, and otherwise NaN. It has a row for each series if they differ.
+    #: The value of each fixed parameter, and NaN for the others. It has a row for each series if the series differ.
     fixed: Float[np.ndarray, "*series k"]
-    #: Whether it is shared, but has a random effect for each series.
+    #: Whether the parameter is shared, but has a random effect for each series.
     random: Bool[np.ndarray, " k"]
     #: Whether the counts of one time may be correlated, given the past.
     common_shock: bool = False
@@ -42,16 +42,19 @@ class JointModel(NamedTuple):
 
     @property
     def held(self) -> Float[np.ndarray, "series k"]:
-        """The values that are fixed or do not exist, and NaN for the others."""
+        """The fixed values, with 0 for each phi that is `Coupling.absent`, and NaN for the free parameters."""
         return np.where(self.coupling.absent(), 0, self.fixed)
 
 
 class JointFit(NamedTuple):
     """The estimates of a joint model with r random parameters."""
 
-    #: A row for each series, with its k parameters and then its r effects. A random parameter is that of no effect.
+    #: A row for each series, with its k parameters and then its r effects. The column of a random parameter holds
+    #: its value at an effect of 0.
     fits: Fits
+    #: The covariance between the estimates of different series.
     across: CrossCovariance
+    #: The variance of each random effect.
     variances: Float[np.ndarray, " r"]
 
 
@@ -70,26 +73,31 @@ def fit_jointly(model: JointModel, panel: Panel) -> JointFit:
 def _verdict(
     model: JointModel, likelihood: JointLikelihood, minimum: Minimum, variances: Float[np.ndarray, " r"]
 ) -> tuple[Estimate[np.ndarray], CrossCovariance]:
-    """The estimate at a minimum, with its covariance."""
+    """The estimate at a minimum, with its outcome and covariance, and the covariance between series."""
     constraints = with_effects(model.coupling.constraints(model.held), len(variances))
-    local = np.append(model.separate, np.ones(len(variances), bool))
+    is_separate = np.append(model.separate, np.ones(len(variances), bool))
     scores = None
     if model.common_shock:
         theta = model.effects.parameters(minimum.point)
         scores = model.effects.derivatives(minimum.point, 0 * theta)[0].mT @ likelihood.scores_by_time(theta)
         if (times := scores.any(axis=(0, 1)).sum()) < _FEWEST_TIMES:
             raise ValueError(f"common_shock needs counts at {_FEWEST_TIMES} times or more, but there are {times}")
+        # The scores sum to about 0 at the minimum, which costs one degree of freedom.
         scores *= np.sqrt(times / (times - 1))
-        # Of the sandwich's usual filling, only the random effects' own variation remains.
-        prior = np.diag(precisions(variances, len(local))) + 0 * minimum.evaluation.hessian
+        # The scores by time replace the counts' part of the sandwich's meat. Only the effects' prior precision stays.
+        prior = np.diag(precisions(variances, len(is_separate))) + 0 * minimum.evaluation.hessian
         evaluation = minimum.evaluation
         minimum = minimum._replace(evaluation=evaluation._replace(aux=Aux(evaluation.aux.effort, prior)))
-    return at_joint_minimum(constraints, minimum, local, model.coupling.spec.cov_type, scores)
+    return at_joint_minimum(constraints, minimum, is_separate, model.coupling.spec.cov_type, scores)
 
 
 def _without_random_effects(
     model: JointModel, likelihood: JointLikelihood
 ) -> tuple[Estimate[np.ndarray], CrossCovariance, np.ndarray]:
+    """The estimate, the covariance between series, and an empty array of variances.
+
+    A doubtful fit starts again from other strengths of dependence, and the best result is kept.
+    """
     separate = model.separate
     constraints = model.coupling.constraints(model.held)
     no_variances = np.zeros(0)
@@ -113,26 +121,32 @@ def _without_random_effects(
 def _with_random_effects(
     model: JointModel, likelihood: JointLikelihood
 ) -> tuple[Estimate[np.ndarray], CrossCovariance, np.ndarray]:
+    """The estimate, corrected for bias; the covariance between series; and the variances of the effects."""
     count = model.random.sum()
     start = np.pad(likelihood.start(model.separate), ((0, 0), (0, count)))
-    local = np.append(model.separate, np.ones(count, bool))
+    is_separate = np.append(model.separate, np.ones(count, bool))
     constraints = with_effects(model.coupling.constraints(model.held), count)
-    minimum, variances, is_zero = minimise_with_variances(likelihood, model.effects, start, local, constraints)
+    minimum, variances, is_zero = minimise_with_variances(likelihood, model.effects, start, is_separate, constraints)
     estimate, across = _verdict(model, likelihood, minimum, variances)
     minimum = minimum._replace(point=estimate.theta)
     whole = model.coupling.whole
+    # The dynamic parameters are the coefficients of a series' own past counts and past means.
     is_dynamic = (whole.layout.dependence | np.char.startswith(whole.names, "beta.")) & ~model.random
     if is_dynamic.any() and estimate.outcome[0] <= Outcome.BOUNDARY:
-        minimum = corrected_for_bias(likelihood, model.effects, variances, minimum, local, constraints, is_dynamic)
-    llf = minimum.point**2 @ precisions(variances, len(local)) / 2 - minimum.evaluation.value
+        minimum = corrected_for_bias(
+            likelihood, model.effects, variances, minimum, is_separate, constraints, is_dynamic
+        )
+    # The objective includes the effects' penalty, which the reported log-likelihood leaves out.
+    llf = minimum.point**2 @ precisions(variances, len(is_separate)) / 2 - minimum.evaluation.value
     estimate = estimate._replace(theta=minimum.point, llf=llf)
-    vanished = len(model.random) + np.flatnonzero(is_zero)
-    estimate.theta[:, vanished] = estimate.covariance[:, vanished] = estimate.covariance[..., vanished] = 0
+    # The search keeps every variance above 0. Those that stand for 0 are set to 0 here, with their effects.
+    zero_effects = len(model.random) + np.flatnonzero(is_zero)
+    estimate.theta[:, zero_effects] = estimate.covariance[:, zero_effects] = estimate.covariance[..., zero_effects] = 0
     if is_zero.any():
         estimate.outcome[:] = np.maximum(estimate.outcome, Outcome.BOUNDARY)
     return estimate, across, variances * ~is_zero
 
 
 def _in_total(estimate: Estimate[np.ndarray]) -> Estimate[np.ndarray]:
-    """The estimate with the criterion of the whole panel in each series' line."""
+    """The estimate with the criterion of the whole panel in each series' row."""
     return estimate._replace(criterion=np.full_like(estimate.criterion, estimate.criterion.sum()))

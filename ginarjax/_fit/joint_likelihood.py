@@ -26,7 +26,7 @@ from .local_map import LocalMap
 from .methods.estimate import Estimate
 from .methods.likelihoods import Aux, negated
 
-#: About so many transitions of the whole panel inform its start.
+#: A larger panel is sampled down to about this many transitions to find its starting values.
 _ROWS_FOR_A_START = 2**16
 
 
@@ -34,16 +34,17 @@ class JointLikelihood:
     """The objective of a joint fit, with a term for each series. A series that fails the screening is an error."""
 
     def __init__(self, coupling: Coupling, panel: Panel, by_time: bool = False) -> None:
-        """Only if it is `by_time` does it have the `scores_by_time`."""
+        """With `by_time`, equal transitions are not merged into one row, as `scores_by_time` requires."""
         spec = coupling.local
         for i, problem in (screening.too_large(spec, panel) | panel.problems).items():
             raise ValueError(f"series {quoted(panel.ids[i])}: {problem}")
         with_inputs = coupling.with_inputs(panel)
         layout = Layout.of(with_tables_for(spec.model, np.fmax.reduce(panel.counts, initial=0)))
         self.coupling = coupling
+        #: The number of usable transitions of each series.
         self.nobs = np.zeros(len(panel), int)
         self._panel = panel
-        #: The decay that the rows' inputs are for, if they follow it.
+        #: The decay at which the rows' inputs were last computed. It stays NaN unless `inputs_follow_decay`.
         self._decay = np.nan
         self._engine = engine_for(layout, len(spec.covariate_names))
         #: For each chunk, the positions of the series that have any transitions, and their rows.
@@ -110,10 +111,10 @@ class JointLikelihood:
     def doubtful_parameters(
         self, estimate: Estimate[np.ndarray], separate: Bool[np.ndarray, " k"]
     ) -> Bool[np.ndarray, "series k"]:
-        """The parameters to start afresh.
+        """The parameters that a restart should start afresh.
 
-        They are all if most series are doubtful. Otherwise they are the own ones of each series that is too steady for
-        an alpha of its own.
+        If most series show a sign of a second peak, these are all parameters. Otherwise, if an alpha is separate, they
+        are the separate parameters of each series whose counts are steadier than its estimate explains.
         """
         layout = self.coupling.spec.layout
         own = slice(layout.size)
@@ -129,9 +130,9 @@ class JointLikelihood:
         return (steady[:, None] & separate) | (doubtful.mean() > 0.5)
 
     def start(self, separate: Bool[np.ndarray, " k"], persistence: float = np.nan) -> Float[np.ndarray, "series k"]:
-        """The start for all the series taken as one. A separate mean or constant is scaled to each series' counts.
+        """Starting values from the pooled series. A separate mean or constant is scaled to each series' counts.
 
-        A restart has a `persistence`, and leaves the user's starting values aside.
+        A restart gives a `persistence`, the strength of dependence to start from. It ignores the user's start.
         """
         spec = self.coupling.spec
         size = spec.layout.size
@@ -152,7 +153,10 @@ class JointLikelihood:
     def improved_start(
         self, start: Float[np.ndarray, "series k"], constraints: Constraints
     ) -> Float[np.ndarray, "series k"]:
-        """The optimum of the pooled rows, if so many are equal that it costs little. All parameters must be shared."""
+        """The optimum of the pooled rows if they number under half the transitions, and otherwise `start`.
+
+        All parameters must be shared.
+        """
         if not (self._is_markov and self.coupling.is_uniform and 2 * self._pooled.x.size < self.nobs.sum()):
             return start
 
@@ -176,7 +180,7 @@ class JointLikelihood:
 
     @cached_property
     def _pooled(self) -> Transitions:
-        """The rows of all series, or of enough of them, as those of one. Equal rows are merged where they can be."""
+        """The rows of all series, or of a sample of them, joined as one series. A Markov model merges equal rows."""
         stride = max(self.nobs.sum() // _ROWS_FOR_A_START, 1)
         pooled = jax.tree.map(
             lambda *leaves: np.concatenate([np.concatenate(leaf[::stride])[None] for leaf in leaves], axis=1),

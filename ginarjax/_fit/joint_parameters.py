@@ -19,7 +19,8 @@ def count_parameters(separate: Bool[np.ndarray, " k"], held: Float[np.ndarray, "
 def _named(coupling: Coupling, names: str | Iterable[str], argument: str) -> Bool[np.ndarray, " k"]:
     """The parameters that an argument names.
 
-    A name stands for all that begin with it and a full stop. `const` and `mean` stand for each other.
+    A name also stands for those that extend it, as `alpha` does for `alpha.L1`. `const` stands for `mean` in a model
+    that has no `const`, and the reverse.
     """
     spec = coupling.whole
     chosen = np.zeros(spec.layout.size, bool)
@@ -40,6 +41,7 @@ def _named(coupling: Coupling, names: str | Iterable[str], argument: str) -> Boo
 
 
 def _require_whole_sums(coupling: Coupling, chosen: Bool[np.ndarray, " k"], kind: str) -> None:
+    """Raise a ValueError if only some of the parameters with a bounded sum are `chosen` to be of this `kind`."""
     for field in coupling.whole.layout.fields:
         if field.bounds.shares and len(set(chosen[field.place])) > 1:
             raise ValueError(f"the sum of {field.name} is bounded, so all of it must be shared or all {kind}")
@@ -83,20 +85,22 @@ def fixed_values(
     A name such as `const` holds for all series, and `const[north]` for one.
     """
     whole = coupling.whole
-    own_names = dict(zip(coupling.kinds(ids), whole.names, strict=True))
+    # Users know a free matrix's phis by the names of the series, which the whole model does not have.
+    model_names = dict(zip(coupling.kinds(ids), whole.names, strict=True))
     positions = {str(name): i for i, name in enumerate(ids)}
     for_all = {}
     by_series: dict[int, dict[str, float]] = {}
     for name, value in given.items():
-        splits = [(kind, str(name)[len(kind) + 1 : -1]) for kind in own_names if str(name).startswith(f"{kind}[")]
-        if name in own_names or not splits:
-            for_all[own_names.get(name, name)] = value
+        splits = [(kind, str(name)[len(kind) + 1 : -1]) for kind in model_names if str(name).startswith(f"{kind}[")]
+        if name in model_names or not splits:
+            for_all[model_names.get(name, name)] = value
             continue
+        # A series' name may hold brackets, so several kinds can match. The last one is taken.
         kind, series = splits[-1]
         check_choice(f"series in {name!r}:", series, positions)
-        if not separate[whole.position(own_names[kind])]:
+        if not separate[whole.position(model_names[kind])]:
             raise ValueError(f"{kind} is shared, so {name} cannot be fixed alone; add {kind!r} to separate")
-        by_series.setdefault(positions[series], {})[own_names[kind]] = value
+        by_series.setdefault(positions[series], {})[model_names[kind]] = value
     if not by_series:
         return whole.values(for_all)
     values = np.tile(whole.values(for_all), (len(ids), 1))

@@ -14,7 +14,7 @@ ByLocal = Float[np.ndarray, "series local"]
 
 
 class Slopes(NamedTuple):
-    """Derivatives of the local parameters: in their source s, in the decay d, and then in ss, sd and dd."""
+    """The first derivatives of the local parameters in their source (s) and in the decay (d), and the second ones."""
 
     s: ByLocal
     d: ByLocal
@@ -24,12 +24,17 @@ class Slopes(NamedTuple):
 
 
 class LocalMap:
-    """Each local parameter is a function of one of the whole model's k, its `source`, and of any decay, the last."""
+    """The local parameters `theta`, with their derivatives in the whole model's k parameters.
+
+    Each depends on the one whole parameter at its position in `source`. It may also depend on the decay, which is the
+    last whole parameter.
+    """
 
     def __init__(self, theta: ByLocal, source: Int[np.ndarray, " local"], slopes: Slopes, k: int) -> None:
         self.theta = theta
         self.source = source
         self.slopes = slopes
+        # Each local parameter has a row, with 1 at its source and 0 elsewhere.
         self._sources = np.eye(k)[source]
 
     @cached_property

@@ -13,12 +13,16 @@ from jaxtyping import Bool, Float
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-#: Every series acts on every other, so the work grows as the square of their number. This is the most.
+#: The most series that a power law takes. Each acts on every other, so the work grows as the square of their number.
 MOST_SERIES = 3000
 
 
 def as_distances(neighbours: "csr_array") -> "csr_array":
-    """The matrix itself; or if all its entries are 1, the borders to cross between places that a path joins."""
+    """The distances between series, with 0 for no link.
+
+    A matrix of only 0 and 1 says which places touch, and a distance is then the fewest borders to cross. Any other
+    matrix holds the distances already.
+    """
     from scipy import sparse
     from scipy.sparse.csgraph import shortest_path
 
@@ -34,7 +38,7 @@ def as_distances(neighbours: "csr_array") -> "csr_array":
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PowerLaw:
-    """The weights between series at these distances. One of 0 stands for no link."""
+    """The weights between series at these distances. A distance of 0 stands for no link."""
 
     distances: Float[np.ndarray, "series sources"]
 
@@ -49,7 +53,9 @@ class PowerLaw:
         return np.log(np.where(self.is_linked, self.distances / shortest, 1))
 
     def weights(self, decay: float) -> Float[np.ndarray, "series sources"]:
+        """The weights at this decay. Each source's column sums to 1, or to 0 if the source reaches no series."""
         powers = self.is_linked * np.exp(-decay * self._logs)
+        # A source's nearest series has the power 1, so the floor changes only a sum of 0.
         return powers / np.maximum(powers.sum(axis=0), 1)
 
     def with_log_derivatives(self, decay: float) -> Float[np.ndarray, "3 series sources"]:

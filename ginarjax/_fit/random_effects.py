@@ -2,6 +2,8 @@
 
 The *unknowns* of a series are the k parameters of the joint model, and then its r effects. An effect is added to its
 parameter on a scale that has no bounds: the parameter itself, its logarithm, or its log odds.
+
+The mask `local` marks the unknowns that each series has for itself: its separate parameters and its effects.
 """
 
 from collections.abc import Callable
@@ -24,14 +26,15 @@ from .methods.verdict import inverse_by_blocks
 
 #: The fewest series that a variance is estimated from.
 FEWEST_SERIES = 3
+#: The most updates of the variances, after which a fit has not converged.
 _MOST_UPDATES = 100
 #: The variances have converged once no update would move one by more than this many standard errors.
 _TOLERANCE = 1e-4
-#: A variance is taken for 0 once it is this share of what a typical series' own estimate has.
+#: A variance stands for 0 at about this share of the sampling variance of a typical series' own estimate of its effect.
 _NEGLIGIBLE = 1e-8
-#: The series in one call of the compiled chain rule.
+#: The number of series in one call of the compiled chain rule.
 _TILE = 256
-#: The step, in standard deviations of an effect, of a difference of Hessians.
+#: The step of the finite difference that gives third derivatives, in standard errors of an effect.
 _STEP = 1e-4
 
 #: A function of each series' parameters or unknowns to minimise.
@@ -41,15 +44,20 @@ Objective = Callable[[np.ndarray, Aux], Evaluation]
 class Scales(NamedTuple):
     """How an effect b moves each random parameter p.
 
-    One without bounds becomes p + b. For another, u = p - lower becomes u exp(b) / (1 + shares @ (u (exp(b) - 1))).
+    A parameter without bounds becomes p + b. For any other, the distance u = p - lower becomes
+    u exp(b) / (1 + shares @ (u (exp(b) - 1))). That adds b to log u if `shares` is 0, and otherwise to the log odds.
     """
 
+    #: 1 for a parameter without bounds, and otherwise 0.
     is_unbounded: Float[Any, "*series r"]
+    #: The lower bound, or 0 if there is none.
     lower: Float[Any, "*series r"]
-    #: 1 over the room that they have, for each two parameters whose sum is bounded, and for one with an upper bound.
+    #: 1 for each pair in a group whose sum must stay below 1. Any other parameter has 1 / (upper - lower) on the
+    #: diagonal, which is 0 without an upper bound.
     shares: Float[Any, "*series r r"]
 
     def apply(self, typical_and_effects: Float[EitherArray, "*series 2r"]) -> Float[Any, "*series r"]:
+        """The parameters with their effects in them, from their r values at no effect and then the r effects."""
         xp = namespace(typical_and_effects)
         typical, effects = xp.split(typical_and_effects, 2, axis=-1)
         above = typical - self.lower
@@ -122,7 +130,8 @@ class RandomEffects(NamedTuple):
 
 
 def with_effects(constraints: Constraints, count: int) -> Constraints:
-    """The constraints with so many more unknowns, which have no bounds."""
+    """The constraints with `count` more unknowns, which have no bounds."""
+    # These are the new values of `lower`, `upper`, `open_lower`, `open_upper` and `groups`.
     fills = (-np.inf, np.inf, False, False, 0)
     return Constraints(
         *(
@@ -133,14 +142,14 @@ def with_effects(constraints: Constraints, count: int) -> Constraints:
 
 
 def precisions(variances: Float[np.ndarray, " r"], size: int) -> Float[np.ndarray, " size"]:
-    """The prior precision of each of so many unknowns, which is 0 for all but the effects."""
+    """The prior precision of each of `size` unknowns, which is 0 for all but the effects."""
     return np.append(np.zeros(size - len(variances)), 1 / variances)
 
 
 def _penalised(
     likelihood: Objective, effects: RandomEffects, variances: np.ndarray, unknowns: np.ndarray, aux: Aux
 ) -> Evaluation:
-    """Minus the log-likelihood and the log density of the effects, but for that density's constant."""
+    """Minus each series' log-likelihood, plus the penalty b^2 / (2 variance) for each of its effects b."""
     evaluation = effects.in_unknowns(unknowns, likelihood(effects.parameters(unknowns), aux))
     precision = precisions(variances, unknowns.shape[1])
     prior = as_diagonal(precision)
@@ -155,7 +164,7 @@ def _penalised(
 def _scoring_step(
     minimum: Minimum, constraints: Constraints, local: Bool[np.ndarray, " k+r"], variances: Float[np.ndarray, " r"]
 ) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, " r"], Float[np.ndarray, " r"]]:
-    """Fisher scoring of the variances: the next ones, their standard errors, and the least that are told from 0.
+    """One step of Fisher scoring: the next variances, their standard errors, and the floors that stand for 0.
 
     The likelihood is taken as quadratic about the minimum, and all unknowns are integrated out. Only the blocks of the
     Hessian's inverse on its diagonal are needed.
@@ -171,15 +180,19 @@ def _scoring_step(
     information = as_diagonal(1 / variances) - covariance / np.outer(variances, variances)
     score = ((minimum.point[:, -count:] / variances) ** 2 - diagonal(information)).sum(axis=0) / 2
     fisher = (information**2).sum(axis=0) / 2
-    own = np.maximum(fisher.diagonal(), 1e-100)
-    least = np.minimum(_NEGLIGIBLE * np.sqrt(len(information) / own), 1)
-    is_free = (variances > 2 * least) | (score > 0)
+    fisher_diagonal = np.maximum(fisher.diagonal(), 1e-100)
+    floor = np.minimum(_NEGLIGIBLE * np.sqrt(len(information) / fisher_diagonal), 1)
+    # A variance near its floor stays there unless its score pulls it up.
+    is_free = (variances > 2 * floor) | (score > 0)
     step = np.zeros(count)
-    step[is_free] = np.linalg.lstsq((fisher / own[:, None])[is_free][:, is_free], (score / own)[is_free])[0]
-    # A variance may leap away from 0, and otherwise moves by a bounded factor.
-    highest = 4 * variances + least / _NEGLIGIBLE
-    lowest = np.maximum(variances / np.where(variances * _NEGLIGIBLE < 1e-2 * least, 1e3, 4), least)
-    return np.clip(variances + step, lowest, np.maximum(highest, lowest)), own**-0.5, least
+    step[is_free] = np.linalg.lstsq(
+        (fisher / fisher_diagonal[:, None])[is_free][:, is_free], (score / fisher_diagonal)[is_free]
+    )[0]
+    # A variance may grow 4-fold, plus the sampling variance of an effect so that it can leave 0 in one step. It may
+    # shrink 4-fold, or 1000-fold once it is under 1% of that sampling variance.
+    highest = 4 * variances + floor / _NEGLIGIBLE
+    lowest = np.maximum(variances / np.where(variances * _NEGLIGIBLE < 1e-2 * floor, 1e3, 4), floor)
+    return np.clip(variances + step, lowest, np.maximum(highest, lowest)), fisher_diagonal**-0.5, floor
 
 
 def minimise_with_variances(
@@ -189,7 +202,7 @@ def minimise_with_variances(
     local: Bool[np.ndarray, " k+r"],
     constraints: Constraints,
 ) -> tuple[Minimum, Float[np.ndarray, " r"], Bool[np.ndarray, " r"]]:
-    """The minimum of the penalised objective, the variances that it has, and which of those stand for 0.
+    """The minimum of the penalised objective, the variances that it was found with, and which of those stand for 0.
 
     Newton's method for the unknowns and a step of Fisher scoring for the variances take turns.
     """
@@ -203,12 +216,12 @@ def minimise_with_variances(
         minimum = arrow.minimise(partial(_penalised, likelihood, effects, variances), point, local, constraints, aux)
         if minimum.stop != Stop.STATIONARY:
             return minimum, variances, is_zero
-        updated, errors, least = _scoring_step(minimum, constraints, local, variances)
+        updated, errors, floor = _scoring_step(minimum, constraints, local, variances)
         move = updated - variances
-        is_zero = variances <= 2 * least
-        if (is_zero & (updated <= 2 * least) | (abs(move) < _TOLERANCE * np.minimum(errors, 1e3 * variances))).all():
+        is_zero = variances <= 2 * floor
+        if (is_zero & (updated <= 2 * floor) | (abs(move) < _TOLERANCE * np.minimum(errors, 1e3 * variances))).all():
             return minimum, variances, is_zero
-        # An update that turns back is halved, so that the turns cannot go on for ever.
+        # An update that undoes over half of the last one halves the step size, so that an oscillation dies out.
         damping = np.where(move * last_move < -0.5 * last_move**2, damping / 2, np.minimum(1.2 * damping, 1))
         last_move = move
         # An unknown that has drifted off lies on a plateau, from which it could not return under other variances.
@@ -245,7 +258,7 @@ def corrected_for_bias(
     constraints: Constraints,
     is_dynamic: Bool[np.ndarray, " k"],
 ) -> Minimum:
-    """The unknowns after one Newton step that takes in the Laplace approximation's slope in the `is_dynamic` ones.
+    """The minimum after one Newton step on the Laplace approximation's slope in the `is_dynamic` parameters.
 
     The penalised likelihood treats the estimated effects as known. But a series' own past is correlated with their
     errors, which biases its coefficients by about 1 over the length, however many series there are (Nickell, 1981).
@@ -265,6 +278,7 @@ def corrected_for_bias(
     while step.any() and not constraints.contains(minimum.point + 2 * step).all():
         step /= 2
     point = minimum.point + step
+    # The effects are then estimated again, with the parameters held at their corrected values.
     parameters = np.where(np.arange(len(local)) < len(local) - count, point, np.nan)
     corrected = arrow.minimise(objective, point, local, constraints.pin(parameters), minimum.evaluation.aux)
     return corrected if corrected.stop == Stop.STATIONARY else minimum
