@@ -289,10 +289,10 @@ class JointRecord:
         for _ in range(_POWER_ITERATIONS):
             from_others = sum(slope * (matrix @ vector) for slope, matrix in zip(input_slopes, matrices, strict=True))
             image = (1 + own_slopes) * vector + from_others
-            previous, radius = radius, image.max()
-            if abs(previous - radius) < 1e-12:
+            radius = image.max()
+            previous, vector = vector, image / radius
+            if abs(previous - vector).max() < 1e-10:
                 break
-            vector = image / radius
         return float(radius - 1)
 
     def _mean_slopes(self) -> Float[np.ndarray, "1+inputs series"]:

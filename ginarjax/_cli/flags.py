@@ -165,7 +165,8 @@ def _as_flag(match: re.Match[str]) -> str:
 
 def as_flags(message: object) -> str:
     """The message with each keyword argument replaced by its flag."""
-    text = str(message).replace("missing='integrate'", "--integrate-missing")
+    text = str(message).replace("their future values as neighbour_exog", "a file as --future with")
+    text = text.replace("missing='integrate'", "--integrate-missing")
     text = text.replace("missing='impute'", "--impute-missing")
     text = text.replace("missing='skip'", "no --integrate-missing")
     return _ARGUMENT.sub(_as_flag, text).replace("gj.auto", "--auto")

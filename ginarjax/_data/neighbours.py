@@ -159,6 +159,13 @@ def by_series(value: Any, ids: pd.Index) -> Any:
 
     The columns lose their names, so that they are read as one covariate.
     """
+    if isinstance(value, np.ndarray) and value.ndim == 2 and len(value) != value.shape[1] == len(ids) > 2:
+        return dict(zip(ids, value.T, strict=True))
+    if isinstance(value, pd.DataFrame) and not is_default_index(value.columns):
+        # A table that names some of the series, in any case, was meant to have them all.
+        folded = value.columns.astype(str).str.casefold()
+        if ids.astype(str).str.casefold().isin(folded).sum() > 1:
+            value = value.iloc[:, _places(value.columns, ids, "the header of neighbour_exog")].set_axis(ids, axis=1)
     is_wide = isinstance(value, pd.DataFrame) and ids.isin(value.columns).all()
     if is_wide or (isinstance(value, Mapping) and all(getattr(value.get(name), "name", None) == name for name in ids)):
         return {name: value[name].rename(None) for name in ids}

@@ -9,6 +9,7 @@ from .._core.compile.executor import stepwise
 from .._core.compile.progress import show_elapsed
 from .._core.optimize import arrow
 from .._core.optimize.newton import Minimum
+from .._data.notices import quoted
 from .._data.panel import Panel
 from . import restarts
 from .coupling import Coupling
@@ -64,7 +65,9 @@ def fit_jointly(model: JointModel, panel: Panel) -> JointFit:
         likelihood = JointLikelihood(model.coupling, panel, by_time=model.common_shock)
         nobs = likelihood.nobs.sum()
         if nobs <= (count := count_parameters(model.separate, model.held)):
-            raise ValueError(f"the panel is too short: it has {nobs} usable transitions for {count} parameters")
+            empty = np.flatnonzero([np.isnan(panel.select([i]).padded()[0]).all() for i in range(len(panel))])
+            cause = f"; the series {quoted(panel.ids[empty[0]])} has no counts, so leave it out" if len(empty) else ""
+            raise ValueError(f"the panel is too short: it has {nobs} usable transitions for {count} parameters{cause}")
         search = _with_random_effects if model.random.any() else _without_random_effects
         estimate, across, variances = search(model, likelihood)
     return JointFit(Fits(estimate, likelihood.nobs, {}), across, variances)

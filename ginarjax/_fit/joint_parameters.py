@@ -27,8 +27,8 @@ def _named(coupling: Coupling, names: str | Iterable[str], argument: str) -> Boo
     if not isinstance(names, Iterable):
         raise ValueError(f"{argument} is a list of the names of parameters, such as ['const'], not {names!r}")
     for name in [names] if isinstance(names, str) else names:
-        if name not in spec.names:
-            name = {"const": "mean", "mean": "const"}.get(name, name)
+        if name not in spec.names and (other := {"const": "mean", "mean": "const"}.get(name)) in spec.names:
+            name = str(other)
         matches = np.array([f"{parameter}.".startswith(f"{name}.") for parameter in spec.names])
         if not matches.any():
             check_choice(f"parameter in {argument}", name, spec.names)

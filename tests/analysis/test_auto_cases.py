@@ -130,3 +130,37 @@ def test_far_steps_have_their_own_weights_and_spread():
     assert forecast.predicted_mean.iloc[0] > 0.75 * y[-1]
     assert forecast.predicted_mean.iloc[-1] == pytest.approx(y.mean(), rel=0.25)
     assert forecast.se_mean.iloc[-1] == pytest.approx(y.std(), rel=0.3)
+
+
+@pytest.mark.parametrize("size", [500, 9999])
+def test_a_burst_does_not_come_back_as_a_season(size):
+    result = gj.auto(poisson([50] * 100), 7).append([size, size, 50, 50, 50, 50, 50, 50])
+    assert abs(result.forecast(7) - 50).max() < 20
+
+
+@pytest.mark.parametrize("level", [0, 5000])
+def test_a_jump_in_half_a_panel_leaves_the_other_half_alone(level):
+    counts = poisson(np.full((30, 100), 50), 2)
+    counts[:15, -2:] = level
+    result = gj.auto(counts, 7)
+    np.testing.assert_allclose(means(result[29], 7), 50, rtol=0.15)
+    assert means(result[0], 7).max() < 1.3 * level + 10
+    assert "taken for a real change" in result.message[0]
+
+
+@seeds
+def test_a_shop_reopens(seed):
+    assert means(gj.auto(poisson([50] * 70 + [0] * 27 + [50] * 5, seed), 7), 7).min() > 30
+
+
+@seeds
+def test_lumpy_demand_is_no_series_of_outliers(seed):
+    y = 100 * (np.random.default_rng(seed).random(100) < 0.1)
+    forecast = gj.auto(y, 7).get_forecast(7)
+    assert forecast.predicted_mean.mean() > y.mean() / 2
+    assert forecast.quantile(0.975).mean() > 25
+
+
+def test_an_outdated_process_leaves_the_intervals():
+    result = gj.auto(poisson([50] * 100), 7).append(poisson([500] * 300))
+    assert result.get_forecast().conf_int()["lower"].iloc[0] > 380

@@ -154,7 +154,7 @@ def test_version_4s_automatic_forecaster_still_opens():
     result = gj.load(FORMATS / "auto-v4.ginar")
     assert (result.season, len(result)) == (4, 5)
     assert result[0].y.tolist() == (SQUARES + np.arange(60) // 9).tolist()
-    np.testing.assert_allclose(result[0].get_forecast(6).predicted_mean[::5], [7.183502165886635, 9.034259874242931])
+    np.testing.assert_allclose(result[0].get_forecast(6).predicted_mean[::5], [7.181300084423899, 9.032557295521622])
 
 
 def test_version_3s_hidden_counts_still_open():

@@ -223,3 +223,9 @@ def test_an_uncoupled_series_forecasts_through_its_own_gap():
         np.testing.assert_allclose(joint.get_forecast(2, series=["b"]).pmf, joint["b"].get_forecast(2).pmf)
     with pytest.raises(ValueError, match="two series or more"):
         gj.fit_joint(counts[["a"]], neighbours="free")
+
+
+def test_the_spectral_radius_of_a_chain_is_below_its_largest_row_sum(rng):
+    chain = np.eye(5, k=1) + np.eye(5, k=-1)
+    result = gj.fit_joint(rng.poisson(3, (5, 40)), neighbours=chain, fixed={"alpha.L1": 0.3, "phi.L1": 0.38}, **INGARCH)
+    assert result.spectral_radius == pytest.approx(0.3 + 0.38 * np.sqrt(3))

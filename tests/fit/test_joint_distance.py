@@ -139,6 +139,13 @@ def test_a_missing_count_spoils_the_rows_that_it_reaches():
     assert gj.fit_joint(gapped, neighbours=TOUCHING, **CASES["decay"]).nobs == fit_of("decay").nobs - 5
 
 
+def test_a_covariate_that_separate_constants_absorb_is_not_identified():
+    with pytest.warns(UserWarning, match="not identified by these data: phi.L1.size"):
+        gj.fit_joint(
+            panel().iloc[:, :4], neighbours=1 - np.eye(4), neighbour_exog=SIZE, separate="phi.L1.const", **INGARCH
+        )
+
+
 def test_every_form_of_the_covariates_gives_one_fit():
     def llf(x, y=None):
         return gj.fit_joint(panel() if y is None else y, neighbours=TOUCHING, neighbour_exog=x, **INGARCH).llf
@@ -147,7 +154,15 @@ def test_every_form_of_the_covariates_gives_one_fit():
     long["size"] = long["unique_id"].map(SIZE)
     wide = pd.DataFrame([SIZE] * TIMES).reset_index(drop=True)
     expected = llf(["size"], long)
-    for x in (SIZE[::-1], SIZE.to_frame(), dict(SIZE), SIZE.to_numpy(), {"size": SIZE}, wide.iloc[:, ::-1]):
+    for x in (
+        SIZE[::-1],
+        SIZE.to_frame(),
+        dict(SIZE),
+        SIZE.to_numpy(),
+        {"size": SIZE},
+        wide.iloc[:, ::-1],
+        wide.to_numpy(),
+    ):
         assert llf(x) == pytest.approx(expected)
 
 
@@ -199,6 +214,7 @@ def test_the_command(tmp_path):
         ({"neighbours": "free", "neighbour_exog": SIZE}, "neighbour_exog .* needs a matrix"),
         ({"neighbour_exog": SIZE[:4]}, "no entry for the series 'e'"),
         ({"neighbour_exog": SIZE.where(SIZE != 0.1)}, "is nan for the series 'c'"),
+        ({"neighbour_exog": TRAFFIC.iloc[:TIMES, :4]}, "header of neighbour_exog has no entry for the series 'e'"),
         ({"neighbour_season": 1}, "needs the period"),
         ({"neighbour_season": 7, "season": 12}, "neighbour_season"),
     ],

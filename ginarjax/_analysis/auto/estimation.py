@@ -82,14 +82,17 @@ def _first_settings(panel: Panel, season: Season, effects: Effects) -> Settings:
         from_pattern=np.zeros(series, int),
         pattern_start=np.zeros(series, int),
         level_start=np.zeros(series, int),
+        lump=np.ones(series),
         usual_steps=np.zeros((series, len(DISCOUNTS))),
     )
 
 
-def _average_and_change(history: History) -> tuple[np.ndarray, np.ndarray]:
-    """The `average` and the `pattern_start` of `Settings`."""
+def _simple_settings(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `average`, the `pattern_start` and the `lump` of `Settings`."""
+    zeros = (history.counts == 0).sum(axis=1) / history.block.seen.sum(axis=1)
+    lump = np.maximum(zeros**2 * history.settings.spread[:, 0] ** 2, 1)
     factors = np.sum(history.covariate_factors, axis=1, where=~np.isnan(history.counts))
-    return (np.nansum(history.counts, axis=1) / np.maximum(factors, 1e-100), history.pattern_change)
+    return (np.nansum(history.counts, axis=1) / np.maximum(factors, 1e-100), history.pattern_change, lump)
 
 
 def _sums_by_time(
@@ -113,7 +116,7 @@ def _with_common_index(shared: Shared, panel: Panel, settings: Settings, season:
 
     def terms(history: History) -> list[np.ndarray]:
         average = history.settings.average[:, None]
-        weight = ~np.isnan(history.counts) / (1 + average / _LARGE_MEAN)
+        weight = ~np.isnan(history.ordinary_counts) / (1 + average / _LARGE_MEAN)
         exposure = weight * average * history.covariate_factors
         return [weight * history.counts, exposure, np.ones(weight.shape), *map(history.cells, periods)]
 
@@ -145,7 +148,8 @@ def _with_common_growth(shared: Shared, panel: Panel, settings: Settings, season
     """`shared` with the series' mean growth."""
 
     def terms(history: History) -> list[np.ndarray]:
-        return [~np.isnan(history.growth), history.growth, history.growth**2]
+        growth = np.where(np.isnan(history.ordinary_counts), np.nan, history.growth)
+        return [~np.isnan(growth), growth, growth**2]
 
     first, (series_count, sums, squares) = _sums_by_time(terms, panel, settings, season, shared)
     growth = sums / np.where(series_count >= _FEWEST_SERIES, series_count, np.nan)
@@ -264,10 +268,10 @@ def estimate(panel: Panel, season: Season) -> tuple[Settings, Shared, Int[np.nda
         # Wild counts bend the slopes, but slopes are needed to find them. So the slopes are fitted again without them.
         effects, slopes_df = estimate_effects(with_counts(panel, settings, season, lambda past: past.counts), season)
         settings = _first_settings(panel, season, effects)
-    average, pattern_start = map_series(
-        on_history(_average_and_change, season, Shared.nothing(season)), panel, settings
+    average, pattern_start, lump = map_series(
+        on_history(_simple_settings, season, Shared.nothing(season)), panel, settings
     )
-    settings = settings._replace(average=average, pattern_start=pattern_start)
+    settings = settings._replace(average=average, pattern_start=pattern_start, lump=lump)
 
     shared = _common_index(panel, settings, season)
     periods = periods_of(season)

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from ..._models.base.covariates import Season, periods_of
 from .blocks import Block, at_rows, delayed, last_true, restarted_sum
 from .covariates import Effects
-from .regimes import change_of_pattern, shift_of_level
+from .regimes import change_of_pattern, latest_shift
 from .seasons import Cycles, Index, cells_of, latest_cycle, stages_of
 from .wild import Wild
 
@@ -69,6 +69,8 @@ class Settings(NamedTuple):
     pattern_start: Int[np.ndarray, " series"]
     #: The row from which the levels are learnt anew, since they or the pattern shifted there; otherwise 0.
     level_start: Int[np.ndarray, " series"]
+    #: About how many units arrive together. It is above 1 only for a series with many zeros and much noise.
+    lump: Float[np.ndarray, " series"]
     #: The upper quartile of the size of each step between levels.
     usual_steps: Float[np.ndarray, "series levels"]
 
@@ -135,6 +137,11 @@ class History:
         """The counts, with the wild ones missing."""
         return np.where(self.wild.mask, np.nan, self.block.counts)
 
+    @cached_property
+    def ordinary_counts(self) -> Float[np.ndarray, "series time"]:
+        """The `counts` without those of a burst either, which a season would otherwise repeat in each cycle."""
+        return np.where(self.wild.in_burst, np.nan, self.counts)
+
     def cells(self, period: float) -> Int[np.ndarray, "series rows"]:
         return cells_of(self.block.panel, period, self.width + self.ahead)
 
@@ -148,7 +155,9 @@ class History:
         for index in shorter:
             # A shorter season's first cycle borrows the second's index if three of its cycles fit into this season.
             factors = factors * index.in_sample(self.width, look_ahead=3 * index.slots <= slots)
-        cycles = Cycles.of(self.counts, factors, self.block.panel.length, (cells - first)[:, : self.width], slots)
+        cycles = Cycles.of(
+            self.ordinary_counts, factors, self.block.panel.length, (cells - first)[:, : self.width], slots
+        )
         if j == 0:
             start = self.settings.pattern_start[:, None] * (self.settings.pattern_start[:, None] < self.width)
             cycles = cycles._replace(start=at_rows(cells - first, start) * (start > 0))
@@ -197,32 +206,42 @@ class History:
 
     @cached_property
     def shift(self) -> Int[np.ndarray, " series"]:
-        """The `shift_of_level` that is left when the season and the covariates are divided out."""
-        is_clear = ~np.isnan(self.counts) & (self.seasonal_factors > _LEAST_CLEAR_INDEX)
-        return shift_of_level(np.where(is_clear, self.counts / self.factors, np.nan), self.block.seen)
+        """The `latest_shift` that is left when the season and the covariates are divided out."""
+        is_confirmed = np.pad(self.wild.confirms[:, 1:], ((0, 0), (0, 1)))
+        is_clear = (~self.wild.mask | is_confirmed) & (self.seasonal_factors > _LEAST_CLEAR_INDEX)
+        return latest_shift(np.where(is_clear, self.block.counts / self.factors, np.nan), self.block.seen)
 
-    @cached_property
-    def _levels(self) -> tuple[Float[np.ndarray, "levels+1 series origins"], np.ndarray]:
-        """The log of each level, and its `units`: the discounted sum of counts that it rests on, prior included.
+    def _levels_of(self, counts: Float[np.ndarray, "series time"]) -> Float[np.ndarray, "2 levels+1 series origins"]:
+        """The log of each level, and its `units`: the discounted number of lumps that it rests on, prior included.
 
         A level is a discounted sum of the counts over that of the factors, as in Harvey and Fernandes (1989). The next
-        slower level is its prior, worth a count of 1, so sparse counts do not move the quick levels much. The first
-        level's prior is worth a count of 0.5.
+        slower level is its prior, worth one lump, so sparse counts do not move the quick levels much. The first level's
+        prior is worth half a lump.
         """
-        counts = np.pad(np.nan_to_num(self.counts), ((0, 0), (1, 0)))
-        factors = np.pad(np.where(np.isnan(self.counts), 0, self.factors), ((0, 0), (1, 0)))
+        lump = self.settings.lump[:, None]
+        lumps, factors = (
+            np.pad(np.where(np.isnan(counts), 0, values / lump), ((0, 0), (1, 0))) for values in (counts, self.factors)
+        )
         start = self.settings.level_start[:, None] * (self.settings.level_start[:, None] < self.width)
         is_before = (np.arange(self.width + 1) <= start) & (start > 0)
         summed = partial(restarted_sum, is_before=is_before)
         # A level that is learnt anew starts from its first count, which may well be wild.
         first_rate = np.nan_to_num(at_rows(self.block.counts / self.factors, start))
         prior = np.where(is_before | (start == 0), self.settings.average[:, None], first_rate)
-        units = [summed(counts, 1.0) + 0.5]
+        units = [summed(lumps, 1.0) + 0.5]
         levels = [units[0] / (summed(factors, 1.0) + 0.5 / np.maximum(prior, 0.5))]
         for discount in DISCOUNTS:
-            units.append(summed(counts, discount) + 1)
+            units.append(summed(lumps, discount) + 1)
             levels.append(units[-1] / (summed(factors, discount) + 1 / levels[-1]))
-        return np.log(levels), np.array(units)
+        return np.array([np.log(levels), units])
+
+    @cached_property
+    def _levels(self) -> Float[np.ndarray, "2 levels+1 series origins"]:
+        """The `_levels_of` the counts. They follow a burst while it lasts, and forget it once it has ended."""
+        levels = self._levels_of(self.counts)
+        if not self.wild.in_burst.any():
+            return levels
+        return np.where(np.pad(self.wild.has_ended, ((0, 0), (1, 0))), self._levels_of(self.ordinary_counts), levels)
 
     @property
     def log_levels(self) -> Float[np.ndarray, "levels+1 series origins"]:
@@ -230,9 +249,14 @@ class History:
 
     @cached_property
     def growth(self) -> Float[np.ndarray, "series time"]:
-        """The change in the log of the quickest level at each row; NaN unless it and the row before have a count."""
+        """The change in the log of the quickest level at each row; NaN unless it and the row before have a count.
+
+        A sudden shift does not go on as growth would, so growth is clipped to `_EXCEPTIONAL` times the usual step.
+        """
+        levels, units = self._levels
+        limit = _EXCEPTIONAL * np.maximum(self.settings.usual_steps[:, -1:], units[-1, :, 1:] ** -0.5)
         seen = self.block.seen
-        return np.where(seen & delayed(seen, 1, False), np.diff(self.log_levels[-1], axis=1), np.nan)
+        return np.where(seen & delayed(seen, 1, False), np.clip(np.diff(levels[-1], axis=1), -limit, limit), np.nan)
 
     @cached_property
     def latest_origins(self) -> Int[np.ndarray, "series origins"]:
@@ -253,9 +277,7 @@ class History:
         is_wild, confirms = (np.pad(values, ((0, 0), (1, 0))) for values in (self.wild.mask, self.wild.confirms))
         exceptional = steps * np.where(confirms, 1, ratio / (1 + ratio))
 
-        # A sudden shift does not go on as growth would, so growth is clipped to `_EXCEPTIONAL` times the usual step.
-        limit = _EXCEPTIONAL * usual[-1, :, 1:]
-        own = np.clip(np.nan_to_num(self.growth), -limit, limit)
+        own = np.nan_to_num(self.growth)
         common = self.shared.growth_at(self.block.times)
         common = np.where(np.isnan(common), self.shared.growth_slope * own, common)
         growths = [np.pad(values, ((0, 0), (1, 0))) for values in (own, common)]

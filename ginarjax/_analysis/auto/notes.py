@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._data.notices import quoted
 from ..._data.values import describe_position
+from .blocks import at_rows
 from .covariates import standardised
 from .history import History
 from .regimes import FEWEST_ON_A_SIDE
@@ -33,6 +34,15 @@ def _wild_counts(history: History) -> dict[int, str]:
             if wild[-1] == rows[-1]:
                 notes[i] += "; if the last count began a real change, the next one will show it"
     return notes
+
+
+def _sudden_ends(history: History) -> dict[int, str]:
+    """A note for each series whose last count confirms a wild one."""
+    last = np.maximum(history.latest_origins[:, -1:] - 1, 0)
+    note = (
+        "the last two counts are far from those before, and are taken for a real change; if they are not, make them NaN"
+    )
+    return dict.fromkeys(np.flatnonzero(at_rows(history.wild.confirms, last)).tolist(), note)
 
 
 def _shifts_of_level(history: History) -> dict[int, str]:
@@ -83,7 +93,7 @@ def _collinear_pairs(history: History) -> dict[int, str]:
 
 def notes_on(history: History) -> tuple[np.ndarray]:
     """The text of each series' notes, which is empty if it has none."""
-    kinds = (_wild_counts, _shifts_of_level, _changes_of_spacing, _changes_of_pattern, _collinear_pairs)
+    kinds = (_wild_counts, _sudden_ends, _shifts_of_level, _changes_of_spacing, _changes_of_pattern, _collinear_pairs)
     by_kind = [kind(history) for kind in kinds]
     texts = ["; ".join(notes[i] for notes in by_kind if i in notes) for i in range(len(history.counts))]
     return (np.array(texts, object),)

@@ -28,6 +28,8 @@ _EVEN_SHARE = 0.2
 _CONTENDING = 1e-3
 #: After each count, the current weights fall this share of the way back to the long-run ones.
 _SWITCHING = 0.03
+#: A candidate is out of date if it gave the last count less than this share of what the others did.
+_HOPELESS = 1e-4
 #: No count's log-probability is taken to be lower than this.
 _SMALLEST_LOG = -1e4
 #: A series with fewer counts than this gets a note that its forecast says little.
@@ -59,22 +61,25 @@ def fixed_share_weights(
     log_probs: Float[np.ndarray, "candidates series time"],
     prior: Float[np.ndarray, "series candidates"],
     length: Int[np.ndarray, " series"],
+    hopeless: float = 0.0,
 ) -> Float[np.ndarray, "time+1 series candidates"]:
     """The weights before each count and after the last, by Herbster and Warmuth's fixed share.
 
     Bayes' rule moves them towards the candidates that forecast the last count well, and then they fall back a little
-    towards the prior.
+    towards the prior. A candidate whose share of the last count's likelihoods is below `hopeless` gets next to nothing back.
     """
     is_common = common_sample(log_probs, prior > 0).T[..., None]
     log_probs = np.where(prior > 0, np.maximum(np.nan_to_num(log_probs.T), _SMALLEST_LOG), -np.inf)
     likelihoods = np.where(is_common, softmax(log_probs), 1)
     # The weights stay as they are in the padding after a series' end.
     switching = _SWITCHING * (np.arange(len(log_probs))[:, None] < length)[..., None]
+    targets = prior * np.where(likelihoods < hopeless, hopeless, 1)
+    targets /= targets.sum(axis=-1, keepdims=True)
     weights = np.empty((len(log_probs) + 1, *prior.shape))
     weights[0] = prior
     for t, (likelihood, share) in enumerate(zip(likelihoods, switching, strict=True)):
         posterior = weights[t] * likelihood
-        weights[t + 1] = (1 - share) * posterior / posterior.sum(axis=1, keepdims=True) + share * prior
+        weights[t + 1] = (1 - share) * posterior / posterior.sum(axis=1, keepdims=True) + share * targets[t]
     return weights
 
 
@@ -155,7 +160,9 @@ class AutoRecord:
         in_sample = np.arange(log_probs.shape[-1]) < fitted_length
         parameters = np.array([candidate.size for candidate in self.candidates])
         aic_penalty = parameters[..., None] / fitted_length * in_sample
-        return fixed_share_weights(log_probs - aic_penalty, self.weights, self.panel.length)
+        return fixed_share_weights(
+            log_probs - aic_penalty, self.weights, self.panel.length, _HOPELESS * (self.smoothing is not None)
+        )
 
     def parts(self) -> list[Int[np.ndarray, " members"]]:
         """The positions of the valid series, as many at a time as the memory holds."""
@@ -204,7 +211,8 @@ class AutoRecord:
             cause = f"every count is {int(counts[0])}"
         else:
             return self._notes.get(i, "")
-        return f"{cause}, so the forecast keeps to the level seen, and its spread is mostly assumed"
+        note = f"{cause}, so the forecast rests on the level seen, and its spread is mostly assumed"
+        return "; ".join(filter(None, [note, self._notes.get(i, "")]))
 
     # The rest makes a record of one series a `SeriesRecord`.
 

@@ -37,6 +37,16 @@ def shift_of_level(
     return at_rows(is_shift, last)[:, 0] * (seen & (np.arange(rates.shape[1]) > last)).argmax(axis=1)
 
 
+def latest_shift(
+    rates: Float[np.ndarray, "series time"], seen: Bool[np.ndarray, "series time"]
+) -> Int[np.ndarray, " series"]:
+    """The `shift_of_level`, or the last of any further ones in the counts after it, as when a shop reopens."""
+    latest = np.zeros(len(rates), int)
+    while (later := shift_of_level(np.where(np.arange(rates.shape[1]) >= latest[:, None], rates, np.nan), seen)).any():
+        latest = np.maximum(latest, later)
+    return latest
+
+
 def change_of_pattern(
     rates: Float[np.ndarray, "series time"],
     seen: Bool[np.ndarray, "series time"],

@@ -143,7 +143,7 @@ def _first_noise(rows: Rows, average: float) -> Float[np.ndarray, " 5"]:
     mean = rows.means(PRIORS[:, 0])
     ratios = (2 * (rows.counts - mean) ** 2 / (rows.counts + mean))[rows.weight > 0]
     # The ratios estimate variance / mean, and are capped against outliers. d and r each get half of the excess.
-    excess = max(np.minimum(ratios, 4 * np.quantile(ratios, 0.9) + 20).mean() - 1, 0.2) if len(ratios) else 0.4
+    excess = max(np.minimum(ratios, 4 * np.quantile(ratios, 0.97) + 20).mean() - 1, 0.2) if len(ratios) else 0.4
     return np.array([np.log(excess / 2), np.log(excess / 2 / average), *_NOISE_PRIORS[2:, 0]])
 
 

@@ -58,8 +58,12 @@ class Wild(NamedTuple):
     mask: Bool[np.ndarray, "series time"]
     #: The counts, with each wild one moved to the nearer end of the range that it was compared with.
     tamed: Float[np.ndarray, "series time"]
-    #: Whether a count follows a wild one, and is nearer to that than to its replacement.
+    #: Whether a count is among the six after a wild one, and is nearer to that than to its replacement.
+    in_burst: Bool[np.ndarray, "series time"]
+    #: Whether it is also the very next count.
     confirms: Bool[np.ndarray, "series time"]
+    #: Whether the counts came back after the latest wild one, within those six.
+    has_ended: Bool[np.ndarray, "series time"]
 
     @classmethod
     def of(
@@ -93,5 +97,10 @@ class Wild(NamedTuple):
 
         mask = (direction != 0) & (direction != of_previous_count(direction))
         tamed = np.where(mask, np.round(nearest), counts)
-        to_wild, to_tamed = (abs(np.sqrt(rates) - np.sqrt(of_previous_count(y / factors))) for y in (counts, tamed))
-        return cls(mask, tamed, (to_wild < to_tamed) & ~mask)
+        last_wild = last_true(mask)
+        to_wild, to_tamed = (
+            abs(np.sqrt(rates) - np.sqrt(at_rows(y / factors, np.maximum(last_wild, 0)))) for y in (counts, tamed)
+        )
+        in_burst = (to_wild < to_tamed) & ~mask & (last_wild >= np.maximum(np.arange(length) - _RECENT, 0))
+        has_ended = ~at_rows(in_burst, np.maximum(np.minimum(latest, last_wild + _RECENT), 0))
+        return cls(mask, tamed, in_burst, in_burst & of_previous_count(mask), has_ended)

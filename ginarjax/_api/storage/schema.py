@@ -62,7 +62,9 @@ INHERITED_ARRAYS = _same("elapsed largest")
 SPAN = "span"
 ESTIMATE_ARRAYS = _same("theta covariance criterion llf outcome marks")
 #: The arrays of the smoothing candidate of `auto`, whose kind is "regressions".
-SETTING_ARRAYS = _same("slopes centre spread average stages pattern from_pattern pattern_start level_start usual_steps")
+SETTING_ARRAYS = _same(
+    "slopes centre spread average stages pattern from_pattern pattern_start level_start lump usual_steps"
+)
 SHARED_ARRAYS = _same("indices first_cells growth first_time growth_slope")
 REGRESSION_ARRAYS = _same("coefficients noise correlation size")
 #: The arrays of the one in version 3, whose kind is "smoothed".

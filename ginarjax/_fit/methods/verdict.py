@@ -132,6 +132,11 @@ def inverse_by_blocks(
     complement = congruent(information, blocks.following).sum(axis=0)
     pivots = np.empty(moving.shape)
     inverse, pivots[:, ~separate] = inverse_on(complement, moving[0, ~separate])
+    # What the separate parameters explain of a shared one counts against its pivot too.
+    whole = abs(diagonal(information)[:, ~separate].sum(axis=0))
+    pivots[:, ~separate] *= np.where(
+        moving[0, ~separate] & (whole > 0), abs(diagonal(complement)) / np.maximum(whole, 1e-300), 1
+    )
     pivots[:, separate] = blocks.pivots
     return blocks, inverse, pivots
 
