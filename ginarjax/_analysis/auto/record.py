@@ -66,7 +66,8 @@ def fixed_share_weights(
     """The weights before each count and after the last, by Herbster and Warmuth's fixed share.
 
     Bayes' rule moves them towards the candidates that forecast the last count well, and then they fall back a little
-    towards the prior. A candidate whose share of the last count's likelihoods is below `hopeless` gets next to nothing back.
+    towards the prior. A candidate whose share of the last count's likelihoods is below `hopeless` gets next to nothing
+    back.
     """
     is_common = common_sample(log_probs, prior > 0).T[..., None]
     log_probs = np.where(prior > 0, np.maximum(np.nan_to_num(log_probs.T), _SMALLEST_LOG), -np.inf)
