@@ -20,8 +20,10 @@ from jax.experimental import topologies
 import ginarjax as gj
 from ginarjax._analysis.forecasting.exact import ForecastKernel, Origins
 from ginarjax._core.compile import devices, executables
+from ginarjax._fit.device_likelihood import attempt_kernel, hard_rows_kernel
 from ginarjax._fit.kernels import STEPS, Kernel
 from ginarjax._fit.methods.estimate import Estimator
+from ginarjax._models import engine_of
 from ginarjax._models.base.engine_types import Effort
 from ginarjax._models.base.forecast_table import FourierGrid
 from ginarjax._models.base.layout import Layout
@@ -49,9 +51,19 @@ def _programs():
     poisson = gj.GINAR(gj.thinning.Binomial(ORDER_4), gj.innovations.Poisson(10.0))
     mean = gj.LogLinear(1.0, [0.0, 0.0])
     seasonal = gj.GINAR(gj.thinning.Binomial([0.3, 0.2]), gj.innovations.NegativeBinomial(mean, 0.5), season=52)
-    for name, model, columns in (("Po-INAR(4)", poisson, 0), ("seasonal NB-INAR(2)", seasonal, 2)):
-        kernel = Kernel.for_rounds(Estimator(Layout.of(model), columns), SERIES, ROWS, Effort(NODES))
+    ingarch = gj.processes.INGARCH([0.3], [0.4], mean, 0.5, season=52)
+    for name, model, effort in (
+        ("Po-INAR(4)", poisson, Effort(NODES)),
+        ("seasonal NB-INAR(2)", seasonal, Effort(NODES, period=52)),
+        ("NB-INAR(2) with two covariates that do not repeat", seasonal, Effort(NODES)),
+        ("seasonal INGARCH(1, 1)", ingarch, Effort(1)),
+    ):
+        kernel = Kernel.for_rounds(Estimator(Layout.of(model), 2 * bool(model.season)), SERIES, ROWS, effort)
         yield f"a round of {sum(STEPS)} Newton steps, {name}", kernel.request()
+    estimator = Estimator(Layout.of(seasonal), 2)
+    yield "512 hard rows of seasonal NB-INAR(2)", hard_rows_kernel(estimator).request()
+    kernel = attempt_kernel(Estimator(Layout.of(engine_of(ingarch).coupled((1,))), 3), SERIES, ROWS, Effort(1))
+    yield "one evaluation of a joint fit of that INGARCH", kernel.request()
     origins = Origins(np.zeros((1, 5)), np.zeros((1, 4)), np.zeros((1, 12, 0)))
     static = (Layout.of(poisson), FourierGrid(128), False, ())
     yield "a forecast of 12 steps, Po-INAR(4)", ForecastKernel.suited_to(static, origins, SERIES).request()

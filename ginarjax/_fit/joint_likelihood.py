@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._core.compile.executor import stepwise
+from .._core.compile.executor import on_accelerator, stepwise
 from .._core.compile.threads import in_parallel
 from .._core.numerics.arrays import take
 from .._core.optimize import arrow
@@ -14,7 +14,7 @@ from .._core.optimize.constraints import Constraints
 from .._core.optimize.newton import Evaluation, Stop
 from .._data.notices import quoted
 from .._data.panel import Panel
-from .._models import engine_for, engine_of
+from .._models import engine_of
 from .._models.base.engine_types import Totals
 from .._models.base.inspection import with_tables_for
 from .._models.base.layout import Layout
@@ -22,9 +22,11 @@ from .._models.base.transitions import Transitions, merge_equal_rows
 from . import restarts, screening
 from .chunking import Chunk, chunks, in_float64
 from .coupling import Coupling
+from .device_likelihood import DeviceLikelihood
+from .kernels import has_accelerator_kernel
 from .local_map import LocalMap
-from .methods.estimate import Estimate
-from .methods.likelihoods import Aux, negated
+from .methods.estimate import Estimate, Estimator
+from .methods.likelihoods import MANY_PARAMETERS, Aux, negated
 
 #: A larger panel is sampled down to about this many transitions to find its starting values.
 _ROWS_FOR_A_START = 2**16
@@ -46,7 +48,13 @@ class JointLikelihood:
         self._panel = panel
         #: The decay at which the rows' inputs were last computed. It stays NaN unless `inputs_follow_decay`.
         self._decay = np.nan
-        self._engine = engine_for(layout, len(spec.covariate_names))
+        self._estimator = Estimator(layout, len(spec.covariate_names))
+        self._engine = self._estimator.engine
+        self._is_on_accelerator = (
+            on_accelerator(len(panel)) and has_accelerator_kernel(self._estimator) and layout.size < MANY_PARAMETERS
+        )
+        #: By the position of a chunk, its likelihood on an accelerator, from its first evaluation on.
+        self._on_device: dict[int, DeviceLikelihood] = {}
         #: For each chunk, the positions of the series that have any transitions, and their rows.
         self._chunks: list[tuple[Int[np.ndarray, " members"], Transitions]] = []
         #: For each series, how many times come before its first row.
@@ -79,17 +87,22 @@ class JointLikelihood:
         effort = np.array(aux.effort)
         totals = Totals.zeros(local, 2)
 
-        def evaluate(chunk: tuple[Int[np.ndarray, " members"], Transitions]) -> None:
-            members, rows = chunk
+        def evaluate(index: int) -> None:
+            members, rows = self._chunks[index]
             if self.coupling.has_impossible_rates(local[members], rows.covariates):
                 totals.value[members] = np.nan
                 return
             inexact = np.zeros(len(members), bool)
-            part, effort[members] = self._engine.likelihood(local[members], rows, 2, effort[members], inexact)
+            if not self._is_on_accelerator:
+                part, effort[members] = self._engine.likelihood(local[members], rows, 2, effort[members], inexact)
+            else:
+                if index not in self._on_device:
+                    self._on_device[index] = DeviceLikelihood(self._estimator, rows, local[members])
+                part, _ = self._on_device[index].likelihood(local[members], np.arange(len(members)), effort, inexact)
             for total, values in zip(totals, part, strict=True):
                 total[members] = values
 
-        list(in_parallel(evaluate, self._chunks))
+        list(in_parallel(evaluate, range(len(self._chunks))))
         return negated(totals if self.coupling.is_uniform else local_map.gathered(totals), effort)
 
     def scores_by_time(self, theta: Float[np.ndarray, "series k"]) -> Float[np.ndarray, "series k time"]:

@@ -25,11 +25,30 @@ from .methods.likelihoods import Aux, at_maximum, negated
 _ROWS_IN_CACHE = 2**12
 #: Blocks for an accelerator come in few sizes, of which this is the least.
 _SMALLEST_BLOCK = 256
+#: The longest cycle that is looked for in the covariates, in rows.
+_LONGEST_PERIOD = 400
+
+
+def has_accelerator_kernel(estimator: Estimator) -> bool:
+    """Whether an accelerator can do this estimator's fits."""
+    engine = estimator.engine
+    if not METHODS[estimator.method].exact:
+        return not engine.is_sequential
+    return engine.hidden is None and engine.escalation.inversion != "convolution"
 
 
 def padded_rows(rows: int) -> int:
     """The length that a kernel pads so many rows to: 128, 512, or a higher power of 2."""
     return bucket(rows, 128) if rows > 512 else bucket(rows, 128, ratio=4)
+
+
+def period_of(covariates: Float[np.ndarray, "series rows columns"]) -> int:
+    """The number of rows after which the covariates repeat exactly, as a season does, or 0 if they do not."""
+    if not covariates.size:
+        return 0
+    first = covariates[0, : min(covariates.shape[1] // 2, _LONGEST_PERIOD) + 1]
+    candidates = 1 + np.flatnonzero((first[1:] == first[0]).all(axis=1))[:16]
+    return next((lag for lag in candidates.tolist() if (covariates[:, lag:] == covariates[:, :-lag]).all()), 0)
 
 
 class Packing(NamedTuple):
@@ -125,7 +144,9 @@ class Kernel(NamedTuple):
             block = max(_ROWS_IN_CACHE // rows, 1)
         if estimator.penalty is None and not METHODS[estimator.method].needs_series:
             layout = estimator.engine.simplest_layout()
-        packing = Packing(block, layout.size, rows, len(layout.template.lags), estimator.columns, points)
+        # After its lagged counts, a row of a sequence has the level that the state starts from.
+        lagged = len(layout.template.lags) + estimator.engine.is_sequential
+        packing = Packing(block, layout.size, rows, lagged, estimator.columns, points)
         return cls(_whole_fit, dataclasses.replace(estimator, layout=layout), packing, wide=wide)
 
     @classmethod
@@ -151,7 +172,8 @@ def one_round(estimator: Estimator, effort: Effort, sample: Sample[Array]) -> Es
     """A fixed number of Newton steps on the exact likelihood from the sample's `start`, for an accelerator.
 
     No loop depends on the data, so under `vmap` all series take each step together. One that is not finished by the
-    end of a round goes into another, and one with a row that needs more effort is left to the host.
+    end of a round goes into another, and one with a row that needs more effort is left to a
+    `DeviceLikelihood`.
     """
     engine = estimator.engine
     constraints = estimator.constraints(sample)

@@ -22,11 +22,11 @@ from .._models import engine_for
 from .._models.base.engine_types import Effort, Tile, Totals
 from .._models.base.layout import Layout
 from .._models.base.transitions import Transitions
+from .device_likelihood import DeviceLikelihood
+from .kernels import period_of
 from .methods.estimate import Estimate, Estimator, Sample
 from .methods.likelihoods import Aux, maximise, negated
 
-#: The longest cycle that is looked for in the covariates, in rows.
-_LONGEST_PERIOD = 400
 #: The numbers of rows that a tile may have, unless the covariates repeat.
 _TILES = (24, 48, 64, 96, 128, 512)
 #: The work at the nodes costs each tile as much as this many rows.
@@ -55,15 +55,6 @@ def _totals_in(lines: Float[np.ndarray, "series width"], parameters: int) -> Tot
     return Totals(lines[:, 2], lines[:, 3 : 3 + parameters], matrices[:, 0], matrices[:, 1])
 
 
-def _period_of(covariates: Float[np.ndarray, "series rows columns"]) -> int:
-    """The number of rows after which the covariates repeat exactly, as a season does, or 0 if they do not."""
-    if not covariates.size:
-        return 0
-    first = covariates[0, : min(covariates.shape[1] // 2, _LONGEST_PERIOD) + 1]
-    candidates = 1 + np.flatnonzero((first[1:] == first[0]).all(axis=1))[:16]
-    return next((lag for lag in candidates.tolist() if (covariates[:, lag:] == covariates[:, :-lag]).all()), 0)
-
-
 def _rows_in_a_tile(filled: Int[np.ndarray, " series"], period: int) -> int:
     """The length of tile that wastes the least work on series of these lengths."""
     if not period:
@@ -87,7 +78,7 @@ def _tiles_of(rows: Transitions, size: int, count: int) -> Tile:
     counts[:, :-1, width:] = counts[:, :-1, :1]
     counts[:, -1, :width] = rows.weight[:, :width]
     counts[:, -1, width:] = 0
-    period = _period_of(rows.covariates)
+    period = period_of(rows.covariates)
     place = np.arange(count * size)
     covariates = rows.covariates[:, place % period if period else np.where(place < width, place, 0)].mT
     parts = (part.reshape(*part.shape[:2], count, size).swapaxes(1, 2) for part in (counts, covariates))
@@ -139,14 +130,17 @@ class TileKernel(NamedTuple):
     ) -> "TileKernel":
         """The kernel for series with these rows, of which `filled` precede the padding."""
         columns = rows.covariates.shape[-1]
-        period = _period_of(rows.covariates)
+        period = period_of(rows.covariates)
         simplest = engine_for(layout, columns).simplest_layout()
         return cls(simplest, columns, _rows_in_a_tile(filled, period), period, nodes)
 
     @property
     def block(self) -> int:
         """The number of tiles that are evaluated side by side."""
-        numbers_in_a_row = (self.layout.size + 2) ** 2 + self.nodes * (12 if self.columns else 3)
+        # Tiles with covariates need many different rules. Each rule fills whole blocks, so theirs are of one tile.
+        if self.columns:
+            return 1
+        numbers_in_a_row = (self.layout.size + 2) ** 2 + 3 * self.nodes
         return 2 ** int(np.log2(max(_NUMBERS_IN_A_BLOCK // (self.rows * numbers_in_a_row), 1)))
 
     def in_float32(self) -> "TileKernel":
@@ -314,8 +308,8 @@ class Pool:
         return lines, owner[failed_tiles[which]], place[failed_tiles[which]] * kernel.rows + row
 
 
-def pooled_cml(estimator: Estimator, sample: Sample[np.ndarray], pool: Pool) -> Estimate[np.ndarray]:
-    """Conditional maximum likelihood for a sample whose rows are in the pool."""
+def pooled_cml(estimator: Estimator, sample: Sample[np.ndarray], pool: Pool | DeviceLikelihood) -> Estimate[np.ndarray]:
+    """Conditional maximum likelihood for a sample whose rows are in a pool, or go to an accelerator."""
 
     def objective(
         theta: Float[np.ndarray, "members k"], members: Int[np.ndarray, " members"], aux: Aux, inexact: np.ndarray

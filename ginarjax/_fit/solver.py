@@ -18,7 +18,8 @@ from .._models.base.engine_types import Effort, Reparameterisation
 from .._models.base.layout import Layout
 from . import restarts, searches
 from .chunking import in_float64, stepwise_groups
-from .kernels import Kernel, padded_rows, start_and_size
+from .device_likelihood import DeviceLikelihood
+from .kernels import Kernel, has_accelerator_kernel, padded_rows, period_of, start_and_size
 from .methods import likelihoods
 from .methods.catalogue import METHODS, Method
 from .methods.estimate import Estimate, Estimator, Outcome, Sample
@@ -30,8 +31,6 @@ Members = Int[np.ndarray, " members"]
 
 #: The most rounds of Newton steps that an accelerator takes.
 _ROUNDS = 4
-#: On an accelerator a spare node costs less than a series that the host must finish, so it takes this many times more.
-_SPARE_NODES = 1.3
 #: How many series are looked at to choose a kernel's number of nodes.
 _PILOT_SERIES = 16
 #: About so many lagged counts are copied at a time for each further start.
@@ -190,12 +189,16 @@ class Solver(NamedTuple):
         estimate = self._blank()
         exact = self._method.exact
         remaining = members
-        if self._can_compile and (executor.on_accelerator(self.panel_size) or (self._repays_a_kernel and not exact)):
+        if self._is_on_accelerator or (self._can_compile and self._repays_a_kernel and not exact):
             remaining = self._in_blocks(estimate, members)
-        # The few series that an accelerator leaves do not repay a second kernel.
-        if tile_kernel is not None and len(remaining) > len(members) // 8:
+        has_few_parameters = self.estimator.layout.size < likelihoods.MANY_PARAMETERS
+        if len(remaining) and (tile_kernel is not None or (self._is_on_accelerator and has_few_parameters)):
             sample = self._sample_of(remaining)
-            pool = Pool(tile_kernel, sample.rows, self.filled[remaining])
+            pool: Pool | DeviceLikelihood
+            if tile_kernel is None:
+                pool = DeviceLikelihood(self.estimator, sample.rows, self.estimator.start(sample))
+            else:
+                pool = Pool(tile_kernel, sample.rows, self.filled[remaining])
             estimate.put(remaining, pooled_cml(self.estimator, sample, pool))
         else:
             self._stepwise(estimate, remaining, self.estimator, self.sample)
@@ -205,10 +208,13 @@ class Solver(NamedTuple):
         return estimate
 
     @property
+    def _is_on_accelerator(self) -> bool:
+        return executor.on_accelerator(self.panel_size) and has_accelerator_kernel(self.estimator)
+
+    @property
     def _can_compile(self) -> bool:
-        """Whether any kernel can do the work."""
-        engine = self.estimator.engine
-        return not engine.is_sequential and (not self._method.exact or engine.escalation.inversion != "convolution")
+        """Whether a kernel can do the work on a CPU."""
+        return not self.estimator.engine.is_sequential and has_accelerator_kernel(self.estimator)
 
     @property
     def _repays_a_kernel(self) -> bool:
@@ -223,6 +229,7 @@ class Solver(NamedTuple):
         if not (
             self._method.exact
             and self._can_compile
+            and not self._is_on_accelerator
             and self._repays_a_kernel
             and layout.size < likelihoods.MANY_PARAMETERS
         ):
@@ -262,8 +269,13 @@ class Solver(NamedTuple):
 
     def _in_rounds(self, estimate: Estimate[np.ndarray], members: Members, kernel: Kernel) -> None:
         """Fit by exact likelihood on an accelerator, into `estimate`. Each round takes the series still unfinished."""
-        estimate.theta[members], wanted = kernel._replace(work=start_and_size).run(self.sample, members)
-        effort = Effort(self.estimator.engine.attempts.attempt_size_for(_SPARE_NODES * wanted, wide=True))
+        if self.estimator.engine.is_sequential:
+            # The start of a process with a state is written for NumPy alone.
+            estimate.theta[members], wanted = self.estimator.start(self._sample_of(members)), np.zeros(1)
+        else:
+            estimate.theta[members], wanted = kernel._replace(work=start_and_size).run(self.sample, members)
+        size = self.estimator.engine.attempts.size_on_accelerator(wanted)
+        effort = Effort(size, period=period_of(self.sample.rows.covariates))
         kernel = Kernel.for_rounds(self.estimator, len(members), kernel.packing.rows, effort)
         for _ in range(_ROUNDS):
             estimate.put(members, kernel.run(self._resumed_from(estimate), members))

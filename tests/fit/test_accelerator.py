@@ -24,10 +24,12 @@ from ginarjax._fit.kernels import Kernel
 from ginarjax._fit.methods.estimate import Estimator
 from ginarjax._models.base.engine_types import Effort
 from ginarjax._models.base.layout import Layout
+from ginarjax._models.ingarch.engine import IngarchEngine
 
 import oracle
 
 MODEL = gj.GINAR(gj.thinning.Binomial([0.3, 0.2]), gj.innovations.Poisson(2.0))
+differences = vars(gpu)["_fault_in_fits"]
 
 
 def equations(jaxpr):
@@ -39,7 +41,7 @@ def equations(jaxpr):
 
 
 @pytest.mark.parametrize("options", [{}, pytest.param({"season": 12}, marks=pytest.mark.exhaustive)])
-def test_rounds_reach_the_oracles_optimum_and_leave_the_host_only_an_outbreak(options, monkeypatch):
+def test_rounds_reach_the_oracles_optimum_and_an_outbreak_stays_on_the_device(options, monkeypatch):
     panel = oracle.simulate(np.random.default_rng(6), "binomial", [0.4, 0.05], 2.0, 0, 120, series=90)
     panel[3, 100], panel[4, 2], panel[5, 90:] = 90, np.nan, np.nan
     expected, left, stepwise = gj.fit_batch(panel, 2, **options), [], vars(solver.Solver)["_stepwise"]
@@ -47,7 +49,7 @@ def test_rounds_reach_the_oracles_optimum_and_leave_the_host_only_an_outbreak(op
     monkeypatch.setattr(chunking, "chunks", lambda panel, *_: [np.arange(len(panel))])
     with devices.as_accelerator():
         found = gj.fit_batch(panel, 2, **options)
-    assert left == [3]
+    assert not left
     assert list(found.status) == list(expected.status)
     assert {"boundary", "converged"} == set(found.status)
     np.testing.assert_allclose(found.params, expected.params, rtol=1e-7, atol=1e-9)
@@ -55,6 +57,37 @@ def test_rounds_reach_the_oracles_optimum_and_leave_the_host_only_an_outbreak(op
     for i in range(0 if options else 7):
         *alpha, mean = found.params.iloc[i]
         assert found.llf[i] == pytest.approx(oracle.log_likelihood("binomial", alpha, mean, 0, panel[i]), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (gj.fit_batch, {"feedback": 0, "distribution": "poisson"}),
+        (gj.fit_joint, {"neighbours": np.eye(64, k=1) + np.eye(64, k=-1), "decay": "power_law", "separate": "mean"}),
+        pytest.param(gj.fit_batch, {"season": 12}, marks=pytest.mark.exhaustive),
+        pytest.param(gj.fit_batch, {"link": "log", "presample": "stationary"}, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_ingarch_is_fitted_on_the_device(function, options, monkeypatch):
+    rng = np.random.default_rng(0)
+    panel = np.ones((64, 120))
+    for t in range(1, 120):
+        nearby = 0.1 * np.roll(panel[:, t - 1], 1) + 0.05 * np.roll(panel[:, t - 1], -2)
+        panel[:, t] = rng.poisson((2 + 0.5 * panel[:, t - 1] + nearby) * rng.gamma(5, 0.2, 64))
+    panel[4, 30] = np.nan
+    expected = function(panel, process="ingarch", **options)
+    monkeypatch.setattr(IngarchEngine, "_totals", None)
+    with devices.as_accelerator():
+        found = function(panel, process="ingarch", **options)
+    assert not differences(expected, found)
+
+
+def test_the_sums_of_a_season_in_one_reduction_are_those_of_the_cpu():
+    panel = oracle.simulate(np.random.default_rng(1), "binomial", [0.4], 2.0, 0, 40, series=64)
+    options = {"season": 6, "fixed": {"alpha.L1": 0.4}}
+    with devices.as_accelerator():
+        found = gj.fit_joint(panel, **options)
+    assert not differences(gj.fit_joint(panel, **options), found)
 
 
 def test_a_round_has_no_loop_that_the_data_decide(x64):
@@ -154,9 +187,11 @@ def test_the_default_device_is_honoured_and_equal_ones_share_a_compilation():
 def test_the_check_needs_a_gpu_and_fails_on_a_wrong_digit(monkeypatch):
     assert "JAX finds no GPU" in CliRunner().invoke(main, ["check-gpu"]).output
     monkeypatch.setattr(gpu, "_models", lambda: [("GINAR(2)", MODEL, {"method": "cls"})])
+    monkeypatch.setattr(gpu, "_other_work", lambda series: [])
     command = ["check-gpu", "--on-cpu", "--series", "64"]
     done = CliRunner().invoke(main, command)
     assert (done.exit_code, done.output.count(" agree")) == (0, 3)
+    assert f"jax {jax.__version__}" in done.output
 
     def run(kernel, *arguments, usual=Kernel.run):
         found = usual(kernel, *arguments)
@@ -166,6 +201,12 @@ def test_the_check_needs_a_gpu_and_fails_on_a_wrong_digit(monkeypatch):
     done = CliRunner().invoke(main, command)
     assert done.exit_code == 1
     assert "estimates differ" in done.output
+
+
+@pytest.mark.exhaustive
+def test_the_whole_check_passes_on_the_cpu():
+    done = CliRunner().invoke(main, ["check-gpu", "--on-cpu"])
+    assert (done.exit_code, done.output.count(" agree")) == (0, 13)
 
 
 @pytest.mark.parametrize("stats", [None, {}, *({"bytes_limit": limit} for limit in (None, 0, -1, 2**30))])

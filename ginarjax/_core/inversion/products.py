@@ -25,6 +25,8 @@ Grid = Complex[EitherArray, "..."]
 Features = Complex[EitherArray, "*features batch nodes"]
 #: Stepwise, this many points of a grid at a time stay in the processor's cache.
 _POINTS = 2**14
+#: The most sums over the nodes that a thread of an accelerator keeps in its registers at once.
+_MOST_SUMS = 64
 
 
 class RowTerms(NamedTuple):
@@ -140,12 +142,32 @@ def _in_one_product(modulus: Array, turns: Array, weights: Array, features: list
     return Integrals(sums[-1], _split_by_feature(sums, features), [])
 
 
+def _in_one_reduction(
+    modulus: Array, turns: Array, weights: Array, features: list[Array], weighted: list[tuple[EitherArray, Features]]
+) -> Integrals:
+    """The integrals for an accelerator if the rows have factors of their own. No grid is ever written to memory."""
+    # The nodes go last. Over a first axis, XLA would need more shared memory for so many sums than a card has.
+    modulus = modulus.T
+    integrand = jax.lax.complex(modulus * cos_of_turns(turns.T), modulus * cos_of_turns(turns.T - 0.25))
+    pairs = [(integrand, feature) for feature in features] + [(factor.T * integrand, each) for factor, each in weighted]
+    summands = [
+        at_nodes.real * values.real - at_nodes.imag * values.imag
+        for values, feature in pairs
+        for at_nodes in feature.reshape(-1, len(weights))
+    ]
+    summands.append(weights * modulus)
+    zeros = [np.zeros((), modulus.dtype)] * len(summands)
+    *sums, mass = jax.lax.reduce(summands, zeros, lambda first, second: list(map(jnp.add, first, second)), (1,))
+    by_feature = _split_by_feature(jnp.stack(sums), [feature for _, feature in pairs])
+    return Integrals(mass, by_feature[: len(features)], by_feature[len(features) :])
+
+
 def _integrals_traced(
     terms: Array, counts: Array, weights: Array, features: list[Array], row_terms: RowTerms | None
 ) -> Integrals:
     def for_all_rows(grid: EitherArray) -> EitherArray:
-        cycles = counts.shape[1] // grid.shape[1]
-        return grid if cycles == 1 else jnp.tile(materialize(grid), (1, cycles))
+        cycles = -(-counts.shape[1] // grid.shape[1])
+        return grid if cycles == 1 else jnp.tile(materialize(grid), (1, cycles))[:, : counts.shape[1]]
 
     # The modulus is 2 ** exponent, and the phase is in whole turns.
     exponent, turns = _combinations(terms.real / math.log(2), terms.imag / math.tau, counts)
@@ -156,6 +178,10 @@ def _integrals_traced(
     modulus = exp2(exponent)
     if row_terms is None and for_accelerator():
         return _in_one_product(modulus, turns, weights, features)
+    if row_terms is not None and for_accelerator():
+        weighted = [(for_all_rows(factor), feature) for factor, feature in row_terms.weighted]
+        if sum(feature.size for feature in (*features, *(each for _, each in weighted))) <= _MOST_SUMS * len(weights):
+            return _in_one_reduction(modulus, turns, weights, features, weighted)
     integrand = modulus * cos_of_turns(turns - jnp.array([[[0]], [[0.25]]], turns.dtype))
     weighted_sums = []
     if row_terms is not None:

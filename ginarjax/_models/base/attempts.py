@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 #: The sizes that a kernel's transition matrix can have.
 _MATRIX_SIZES = (12, 16, 24, 32, 48)
+#: On an accelerator a spare node costs less than a row that fails, so it takes this many times more than are wanted.
+_SPARE_SIZE = 1.3
 
 
 class Attempts:
@@ -52,6 +54,10 @@ class Attempts:
         fitting = np.searchsorted(_MATRIX_SIZES, np.quantile(wanted, 0.99 if wide else 0.7))
         has_matrix = fitting < len(_MATRIX_SIZES) and self.engine.is_chain and not self.engine.columns
         return _MATRIX_SIZES[fitting] if has_matrix else 1
+
+    def size_on_accelerator(self, wanted: Float[np.ndarray, " series"]) -> int:
+        """The size of an accelerator's only attempt. The rows of a sequence are always evaluated as they stand."""
+        return 1 if self.engine.is_sequential else self.attempt_size_for(_SPARE_SIZE * wanted, wide=True)
 
     def sizes(self, size: int) -> Int[np.ndarray, " rules"]:
         """The sizes of the first attempt and of each larger one, in a kernel whose first has this `size`."""

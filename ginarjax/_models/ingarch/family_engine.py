@@ -29,6 +29,7 @@ from .model import (
     intercept_and_alpha,
     inverse_link,
     law_about,
+    means_without_recursion,
 )
 
 #: The most points at which an exact forecast evaluates a pgf.
@@ -162,7 +163,10 @@ class IngarchFamilyEngine(Engine):
 
     def sequence_log_probabilities(self, rows: Transitions) -> Float[Array, " rows"]:
         scored = rows.weight > 0
-        _, predictors = filtered_means(self.model, rows)
+        if self.fills_gaps or self.model.presample != "sample":
+            _, predictors = filtered_means(self.model, rows)
+        else:
+            predictors = means_without_recursion(self.model, rows)
         means = jnp.where(scored, inverse_link(self.model, predictors), 1)
 
         def log_prob(mean: Array, x: Array, covariates: Array) -> Array:

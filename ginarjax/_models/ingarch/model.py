@@ -330,6 +330,14 @@ def filtered_means(model: INGARCH, rows: Transitions) -> tuple[Float[Array, " de
     return recent, means
 
 
+@with_standard_settings
+def means_without_recursion(model: INGARCH, rows: Transitions) -> Float[Array, " rows"]:
+    """`filtered_means` for all rows at once, if each scored mean depends on counts alone."""
+    intercept, alpha = jax.vmap(lambda covariates: intercept_and_alpha(model, covariates))(rows.covariates)
+    counts = jnp.nan_to_num(rows.lagged[:, :-1])
+    return intercept + (alpha * (jnp.log1p(counts) if model.link == "log" else counts)).sum(axis=-1)
+
+
 def assemble_ingarch(
     parts: Parts,
     feedback: int | Iterable[int] = 1,
