@@ -234,7 +234,8 @@ def test_the_schema_leaves_nothing_out():
         more = {
             Columns: schema.MORE_COLUMNS.values(),
             Timing: ["until"],
-            Covariates: ["wanted", *schema.MASKS],
+            # Only a joint fit has `neighbour_exog`, and it has no checkpoint.
+            Covariates: ["wanted", "neighbour_exog", *schema.MASKS],
             FitOptions: schema.MORE_OPTIONS,
         }.get(kind, ())
         assert {*keys.values(), *more} == set(kind._fields)

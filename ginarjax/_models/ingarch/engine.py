@@ -97,7 +97,9 @@ class IngarchEngine(IngarchFamilyEngine):
         """`_log_pmf_derivatives` for arrays that broadcast to the shape of `x`."""
         dispersed = self.model.dispersion is not None or self.model.linear_dispersion is not None
         arrays = (array.ravel() for array in np.broadcast_arrays(x, mean, dispersion))
-        flat = map_members(_log_pmf_derivatives, (dispersed,), _TILE, *arrays, optimised=True, broadcasts=True)
+        # A call costs as much as a small tile's arithmetic, so a block that is nearly full goes in one.
+        tile = _ROWS_AT_ONCE if 4 * x.size > 3 * _ROWS_AT_ONCE else _TILE
+        flat = map_members(_log_pmf_derivatives, (dispersed,), tile, *arrays, optimised=True, broadcasts=True)
         return flat.reshape(-1, *x.shape)
 
     # The fit, from a sequence.
