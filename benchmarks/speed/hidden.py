@@ -1,5 +1,6 @@
-"""Hidden counts: a batch beside one that is fully seen, INARMA beside rinarma, and counts in the thousands."""
+"""Hidden counts: a batch beside one that is fully seen, a first fit, INARMA beside rinarma, and counts in the thousands."""
 
+import statistics
 import time
 from functools import partial
 
@@ -10,6 +11,7 @@ import ginarjax as gj
 from baselines.peers import outside
 from harness.timing import alternated, peak_gigabytes, simulated, timed
 from harness.workers import real
+from speed.latency import unit
 from speed.others import first_fit
 
 #: The innovation mean, the number of series, and further options.
@@ -34,6 +36,12 @@ def _batches():
         if abs(seen.result.params["alpha.L1"].mean() - hidden.result.params["alpha.L1"].mean()) > 0.01:
             raise SystemExit(f"{name}: the gaps have moved the estimates")
         print(f"{name}: {1e3 * hidden.seconds / series:.2f} ms each, {hidden.seconds / seen.seconds:.0f} times as long")
+
+
+def _outbreaks():
+    seconds = first_fit(_with_gaps(real("influenza")), {"missing": "integrate", "innovation": "negative_binomial"})
+    units = seconds / statistics.median(map(unit, range(3)))
+    print(f"Influenza, NB-INAR(1), a tenth missing: at first {seconds:.1f} s, {units:.1f} units; the target is 10")
 
 
 def _inarma(peers):
@@ -64,5 +72,6 @@ def _thousands():
 
 def run(peers):
     _thousands()
+    _outbreaks()
     _inarma(peers)
     _batches()

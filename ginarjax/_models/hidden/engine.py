@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..._core.numerics.arrays import concrete
+from ..._core.numerics.arrays import concrete, take
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._family import Family, with_values
 from ...innovations import AbstractInnovation
@@ -20,6 +20,7 @@ from ..base.inspection import changes_with_time
 from ..base.transitions import Transitions, transitions_of_series
 from ..thinned.engine import ThinnedEngine
 from .forward import FilterStep, ObservationKinds, default_support, forward_filter
+from .leaps import Merged, leap_totals
 from .likelihood import likelihood_on_windows
 from .links import CARRIED, STATE, Chain
 from .observations import HIGH, LOW, observed_rows
@@ -43,6 +44,7 @@ class HiddenEngine(ThinnedEngine):
 
     `likelihood` and `start` take a sequence, and the other methods of `Engine` take rows with a known past. In NumPy
     the `effort` of a likelihood is not a number but the `Windows`: the range of values of every hidden variable.
+    If the engine `leaps_over_gaps`, it is the `Merged` terms instead.
     """
 
     model: Hidden
@@ -226,9 +228,18 @@ class HiddenEngine(ThinnedEngine):
         """The first [low, high] range of each hidden variable, which may pass its limits."""
         raise NotImplementedError
 
-    def first_effort(self, theta: EitherArray, rows: Transitions) -> Windows:
+    @property
+    def leaps_over_gaps(self) -> bool:
+        """Whether only gaps are hidden, and the transition across one has a closed pgf."""
+        return False
+
+    def first_effort(self, theta: EitherArray, rows: Transitions) -> Any:
         if not isinstance(theta, np.ndarray):
             return super().first_effort(theta, rows)
+        return Merged.of(self, rows) if self.leaps_over_gaps else self.first_windows(theta, rows)
+
+    def first_windows(self, theta: Float[np.ndarray, "series k"], rows: Transitions) -> Windows:
+        """The windows that the recursion starts from."""
         limits = self.window_limits(rows)
         guess = np.nan_to_num(self._guessed_windows(theta, rows))
         windows = np.clip(guess, limits[..., :1], limits[..., 1:]).astype(np.int32)
@@ -249,30 +260,52 @@ class HiddenEngine(ThinnedEngine):
         return min(steps_to_stationarity(persistence, 1), _MOST_GENERATIONS)
 
     def likelihood(
-        self, theta: EitherArray, rows: Transitions, order: int, effort: EitherArray, inexact: EitherArray | None
-    ) -> tuple[Totals, Int[EitherArray, "..."]]:
+        self, theta: EitherArray, rows: Transitions, order: int, effort: Any, inexact: EitherArray | None
+    ) -> tuple[Totals, Any]:
         if not isinstance(theta, np.ndarray):
             return Engine.likelihood(self, theta, rows, order, effort, inexact)
-        totals, windows = likelihood_on_windows(self, theta, rows, np.asarray(effort))
-        return totals if order > 1 else Totals(totals.value, totals.gradient, None, None), windows
+        if isinstance(effort, Merged):
+            totals, effort = self._likelihood_by_leaps(theta, rows, effort)
+        else:
+            totals, effort = likelihood_on_windows(self, theta, rows, np.asarray(effort))
+        return totals if order > 1 else Totals(totals.value, totals.gradient, None, None), effort
+
+    def _likelihood_by_leaps(self, theta: np.ndarray, rows: Transitions, merged: Merged) -> tuple[Totals, Merged]:
+        """A series with a term that no contour certifies is left to the recursion."""
+        totals, effort = self._of_seen_rows(theta, merged.seen, merged.effort)
+        totals = totals.plus(leap_totals(self, theta, rows, merged.leaps))
+        if (failed := np.isnan(totals.value)).any():
+            theta, rows = take((theta, rows), failed)
+            parts, _ = likelihood_on_windows(self, theta, rows, self.first_windows(theta, rows))
+            for whole, part in zip(totals, parts, strict=True):
+                whole[failed] = part
+        return totals, merged._replace(effort=effort)
+
+    def seen_rows(self, rows: Transitions, seen: Bool[np.ndarray, "series time"]) -> Transitions:
+        """The transitions marked `seen`, as the rows of a process that hides nothing."""
+        model = self.model
+        covariates = rows.covariates[..., : None if changes_with_time(model) else 0]
+        merged, _ = transitions_of_series(
+            rows.x, covariates, seen[:, model.order :], model.lags, model.order, covariates.shape[-1]
+        )
+        return Transitions(*(np.ascontiguousarray(part, float) for part in merged))
 
     def seen_totals(self, theta: np.ndarray, rows: Transitions, seen: Bool[np.ndarray, "series time"]) -> Totals:
         """The totals of the transitions marked `seen`. Nothing is hidden in them, so they are ordinary thinned sums."""
-        model = self.model
+        if not seen.any():
+            return Totals.zeros(theta, 2)
+        return self._of_seen_rows(theta, self.seen_rows(rows, seen), np.zeros(len(theta), int))[0]
+
+    def _of_seen_rows(self, theta: np.ndarray, seen: Transitions, effort: np.ndarray) -> tuple[Totals, np.ndarray]:
+        """The exact likelihood of `seen_rows`, of which a series may have none."""
         totals = Totals.zeros(theta, 2)
-        series = np.flatnonzero(seen.any(axis=1))
-        if not len(series):
-            return totals
-        covariates = rows.covariates[series, :, : None if changes_with_time(model) else 0]
-        merged, _ = transitions_of_series(
-            rows.x[series], covariates, seen[series, model.order :], model.lags, model.order, covariates.shape[-1]
-        )
-        merged = Transitions(*(np.ascontiguousarray(part, float) for part in merged))
-        effort = np.zeros(len(series), int)
-        inexact = np.zeros(len(series), bool)
-        for whole, part in zip(totals, super().likelihood(theta[series], merged, 2, effort, inexact)[0], strict=True):
-            whole[series] = part
-        return totals
+        effort = effort.copy()
+        if len(series := np.flatnonzero(seen.weight.any(axis=1))):
+            inexact = np.zeros(len(series), bool)
+            parts, effort[series] = super().likelihood(theta[series], take(seen, series), 2, effort[series], inexact)
+            for whole, part in zip(totals, parts, strict=True):
+                whole[series] = part
+        return totals, effort
 
     def prepare(self, theta: np.ndarray, rows: Transitions) -> None:
         """Nothing is compiled ahead, since which pieces are needed depends on what is hidden."""

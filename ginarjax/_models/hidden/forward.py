@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from .engine import HiddenEngine
     from .process import Hidden
 
+#: The least level that a first state is drawn about.
+LEAST_LEVEL = 0.01
 #: The largest support of a recursion with windows.
 _MOST_STATES = 2**16
 #: The most products in one step of a recursion without windows.
@@ -95,7 +97,7 @@ def log_start(
     if model.first_mean is not None:
         return log_poisson(counts, model.first_mean)
     if model.presample != "stationary":
-        return log_poisson(counts, off_zero(hidden_engine(model).state_at_level(jnp.maximum(level, 0.01))))
+        return log_poisson(counts, off_zero(hidden_engine(model).state_at_level(jnp.maximum(level, LEAST_LEVEL))))
     mean, log_pgf = hidden_engine(model).stationary_state(covariates, generations)
     if log_pgf is None:
         return log_poisson(counts, off_zero(mean))

@@ -288,6 +288,14 @@ class HiddenGinarEngine(HiddenEngine, GinarEngine):
 
     # The fit in NumPy.
 
+    @property
+    def leaps_over_gaps(self) -> bool:
+        model = self.model
+        hides_more = self.hides_all or model.bounded or model.skips_gaps or model.presample != "sample"
+        uses_contours = self.escalation.inversion == "adaptive" and not self.escalation.convolves_early
+        is_binomial = model.lags == (1,) and type(model.thinning) is Binomial
+        return is_binomial and uses_contours and not hides_more
+
     def _persistence_at(self, theta: np.ndarray) -> np.ndarray | float:
         return np.minimum(theta[:, self.layout.dependence].sum(axis=1), 1) if self.thinning_is_constant else 0.95
 

@@ -89,7 +89,7 @@ def posterior_of(
         runs = Runs(series=zero, first=zero + engine.first_transition, length=zero, afresh=zero == 0, sign=zero + 1)
     if only_last:
         runs = take(runs, slice(-1, None))
-    windowed = WindowedSeries.of(engine, theta, rows, engine.first_effort(theta, rows), covered, derivatives=False)
+    windowed = WindowedSeries.of(engine, theta, rows, engine.first_windows(theta, rows), covered, derivatives=False)
     posterior = Posterior({}, np.full(length, np.nan), np.zeros((0, 0)), np.zeros(0), windowed.tables)
     for group, chain, sweep, done in windowed.settled(runs):
         if sweep is None:

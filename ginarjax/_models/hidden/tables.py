@@ -70,6 +70,13 @@ def _natural_parameters(layout: Layout, theta: Array, covariates: Array) -> list
     return value_and_jacobians(natural, theta, 2)
 
 
+def natural_parameters(
+    layout: Layout, theta: Float[np.ndarray, "rows k"], covariates: Float[np.ndarray, "rows columns"]
+) -> list[Float[np.ndarray, "rows natural ..."]]:
+    """The parameters of each row's families, and their first two derivatives in `theta`."""
+    return map_problems(_natural_parameters, (layout,), _TILE, theta, covariates)
+
+
 def _packed_start(layout: Layout, support: int, generations: int, theta: Array, *row: Array) -> Array:
     return _packed(
         value_and_jacobians(lambda theta: log_start(layout.model(theta), support, generations, *row), theta, 2)
@@ -93,7 +100,8 @@ def start_jets(
 
 
 @cached_while_unchanged
-def _family_structures(layout: Layout, columns: int) -> list[Structure]:
+def family_structures(layout: Layout, columns: int) -> list[Structure]:
+    """The structure of each of a step's families."""
     shapes = jax.eval_shape(
         lambda theta, row: hidden_engine(layout.model(theta)).step_families(row),
         np.zeros(layout.size),
@@ -296,10 +304,8 @@ class Tables:
             series = np.arange(len(theta))
             times = np.zeros(len(theta), int)
             self.rows[:] = series[:, None]
-        values, self.first, self.second = map_problems(
-            _natural_parameters, (layout,), _TILE, theta[series], covariates[series, times]
-        )
-        structures = _family_structures(layout, covariates.shape[-1])
+        values, self.first, self.second = natural_parameters(layout, theta[series], covariates[series, times])
+        structures = family_structures(layout, covariates.shape[-1])
         ends = np.cumsum([structure.size for structure in structures])
         self.families = [
             LogPmfTable(structure, places, values.T[places], series, derivatives)
