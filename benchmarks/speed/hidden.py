@@ -1,4 +1,4 @@
-"""Hidden counts: a batch beside one that is fully seen, a first fit, INARMA beside rinarma, and counts in the thousands."""
+"""Hidden counts: a batch beside a fully seen one, a first fit, INARMA beside rinarma, and counts in the thousands."""
 
 import statistics
 import time

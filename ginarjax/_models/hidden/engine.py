@@ -12,6 +12,7 @@ from ..._core.numerics.arrays import concrete, take
 from ..._core.numerics.drivers import EitherArray, namespace
 from ..._family import Family, with_values
 from ...innovations import AbstractInnovation
+from ..base.covariates import waves_of
 from ..base.engine import Engine
 from ..base.engine_types import Totals
 from ..base.forecast_table import steps_to_stationarity
@@ -285,9 +286,9 @@ class HiddenEngine(ThinnedEngine):
         """The transitions marked `seen`, as the rows of a process that hides nothing."""
         model = self.model
         covariates = rows.covariates[..., : None if changes_with_time(model) else 0]
-        merged, _ = transitions_of_series(
-            rows.x, covariates, seen[:, model.order :], model.lags, model.order, covariates.shape[-1]
-        )
+        # Rows that are not used keep their seasonal terms, so that all series have the same few innovations.
+        exog = covariates.shape[-1] - len(waves_of(model.season, model.harmonics))
+        merged, _ = transitions_of_series(rows.x, covariates, seen[:, model.order :], model.lags, model.order, exog)
         return Transitions(*(np.ascontiguousarray(part, float) for part in merged))
 
     def seen_totals(self, theta: np.ndarray, rows: Transitions, seen: Bool[np.ndarray, "series time"]) -> Totals:

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 #: The rows and steps of the laws that are worked on at once, times their nodes. They stay in the processor's cache.
 _CELLS_AT_ONCE = 2**15
+#: A rule is not tried if one law's steps have more nodes than this in all.
+_MOST_POINTS = 2**19
 #: The most second derivatives of natural parameters that are held at once.
 _DERIVATIVES_AT_ONCE = 2**21
 #: The rules on a shared contour, which hold this many times the nodes that a typical count needs.
@@ -52,7 +54,7 @@ class Leaps(NamedTuple):
 
 
 class Merged(NamedTuple):
-    """The terms of the likelihood, with the equal ones as one. A search finds them once, and keeps them as its effort."""
+    """The terms of the likelihood, with the equal ones as one. A search keeps them as its effort."""
 
     #: The transitions of one step.
     seen: Transitions
@@ -129,8 +131,11 @@ def _add(
     chosen: Bool[np.ndarray, " laws"],
 ) -> None:
     """Add to the totals those rows of the chosen laws that a rule certifies, and clear them in `failed`."""
+    steps = group.laws.shares.shape[1]
+    if steps * rule.shape[1] > _MOST_POINTS:
+        return
     members = np.flatnonzero(chosen)
-    at_once = max(_CELLS_AT_ONCE // (rule.shape[1] * (group.x.shape[1] + group.laws.shares.shape[1])), 1)
+    at_once = max(_CELLS_AT_ONCE // (rule.shape[1] * (group.x.shape[1] + steps)), 1)
     for start in range(0, len(members), at_once):
         stop_if_asked()
         index = members[start : start + at_once]
@@ -176,7 +181,7 @@ def _survival(
     end: Int[np.ndarray, " laws"],
     steps: Int[np.ndarray, " laws"],
 ) -> tuple[Moving, Moving]:
-    """The share of each law's earlier count that survives, and the natural parameters of its steps, the latest first."""
+    """The share of each law's earlier count that survives, and its steps' natural parameters, the latest first."""
     back = np.arange(steps.max())
     times = np.maximum(end[:, None] - np.minimum(back, steps[:, None] - 1), 0)
     length = rows.x.shape[1]
