@@ -7,7 +7,7 @@ The *natural* parameters of a step are the share of its innovation that survives
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._core.inversion.contour import Path
 from ..._core.inversion.integral import TOLERANCE, Integral
 from ..._core.inversion.shared_contour import TypicalLaw
+from ..._core.numerics.drivers import EitherArray
 from ..._core.numerics.special import complex_exp, log1p
 from ..._core.numerics.structure import Structure
 from ..._family import Family
@@ -120,7 +121,7 @@ class LeapRows(NamedTuple):
     weight: Float[np.ndarray, "laws rows"]
 
     def integrated(
-        self, path: Path, height: Float[np.ndarray, " laws"], rule: Float[np.ndarray, "_ nodes"]
+        self, path: Path, height: Float[EitherArray, " laws"], rule: Float[np.ndarray, "_ nodes"]
     ) -> tuple[Totals, Bool[np.ndarray, "laws rows"]]:
         """The totals of each law's rows that this rule certifies on its path, and a mask of those rows.
 
@@ -128,7 +129,7 @@ class LeapRows(NamedTuple):
         """
         laws, carried, natural, before, x, weight = self
         count, *_, k = natural.first.shape
-        nodes = path.lay(rule, rule.shape[1])
+        nodes: Any = path.lay(rule, rule.shape[1])
         z = nodes.z
         shift = path.shift[:, None]
         new = Stack(_surviving(laws.innovations.structure), natural.value).log_pgf(z[:, None], 2, sloped=True)
@@ -138,7 +139,7 @@ class LeapRows(NamedTuple):
         counts = np.stack([before, x, np.ones_like(x)], axis=-1)
         terms = np.stack([unit, shift - nodes.log_z, new.value.sum(axis=1) - height[:, None]], axis=1)
         slopes = np.stack([z * carried.value[:, None] * unit_slope, 0 * z - 1, z * new.slope.sum(axis=1)], axis=1)
-        integrand = complex_exp(_real_times(counts, terms))
+        integrand = np.asarray(complex_exp(_real_times(counts, terms)))
         checks = slopes * nodes.check_slope[:, :, None]
         checks[:, :, 2] += nodes.check
         error = abs((_real_sums(integrand, checks) * counts).sum(axis=-1)).max(axis=0)
@@ -151,8 +152,8 @@ class LeapRows(NamedTuple):
         features = np.concatenate([1 + 0 * z[:, None], by_unit[:, None], by_parameter], axis=1)
         sums = _real_sums(integrand, features * nodes.weight[:, None])
         mass = np.matvec(abs(integrand), abs(nodes.weight))
-        ok, _ = Integral(sums[..., 0], error, mass).check(x, shift, height[:, None], TOLERANCE)
-        ok &= weight > 0
+        certified, _ = Integral(sums[..., 0], error, mass).check(x, shift, height[:, None], TOLERANCE)
+        ok = np.logical_and(certified, weight > 0)
         weight = np.where(ok, weight, 0)
         sums[~ok] = 1
         integrand[~ok] = 0

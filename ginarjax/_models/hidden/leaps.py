@@ -14,6 +14,7 @@ from ..._core.inversion.contour import Path, saddlepoint_contour
 from ..._core.inversion.quadrature import gauss_legendre, half_circle
 from ..._core.inversion.shared_contour import choose_contour
 from ..._core.numerics.arrays import take
+from ..._core.numerics.drivers import EitherArray
 from ..._core.numerics.stopping import stop_if_asked
 from ..base.engine_types import Totals
 from ..base.inspection import changes_with_time
@@ -125,7 +126,7 @@ def _add(
     series: Int[np.ndarray, " laws"],
     group: LeapRows,
     path: Path,
-    height: Float[np.ndarray, " laws"],
+    height: Float[EitherArray, " laws"],
     rule: Float[np.ndarray, "_ nodes"],
     failed: Bool[np.ndarray, "laws rows"],
     chosen: Bool[np.ndarray, " laws"],
