@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 from typing_extensions import override
 
 from ..._core.numerics.drivers import EitherArray, namespace
-from ..._core.numerics.sums import log_factorial, times_log
+from ..._core.numerics.sums import times_log
 from ..._family import at, default_of, parameter
 from ...innovations import AbstractInnovation, GeometricMarginal
 from ...innovations._marginal import GeometricMixture
@@ -23,7 +23,7 @@ from ..base.engine_types import StartingValues
 from ..base.process import Process
 from ..base.transitions import Transitions
 from ..laws.law import Law
-from .order_one import CarriedSum, finish_order_one
+from .order_one import CarriedSum, finish_order_one, log_choose
 
 
 class _DependentCounting(CarriedSum):
@@ -42,7 +42,7 @@ class _DependentCounting(CarriedSum):
 
     def log_carried(self, k: Float[Array, " counts"]) -> Float[Array, "2 counts"]:
         weights, kept, lost = (jnp.log(part)[:, None] for part in self._mixture())
-        ways = log_factorial(self.last) - log_factorial(k) - log_factorial(self.last - k)
+        ways = log_choose(self.last, k)
         return weights + ways + times_log(k, kept) + times_log(self.last - k, lost)
 
     def carried_pgf(self, z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:

@@ -14,7 +14,8 @@ from ..._core.limits import LARGEST_COUNT
 from ..._core.numerics import sampling
 from ..._core.numerics.arrays import concrete
 from ..._core.numerics.drivers import EitherArray, namespace
-from ..._core.numerics.sums import log_add, log_complement, log_factorial, log_sum, summed_cumulants
+from ..._core.numerics.sums import PANEL, log_add, log_complement, log_sum, summed_cumulants
+from ..._core.numerics.tracing import materialize
 from ..._family import Bounds, at, default_of, name_of, numbers_of, parameter, with_values
 from ...innovations import AbstractInnovation, Geometric, GeometricMarginal
 from ...innovations._base import exact_below
@@ -26,18 +27,22 @@ from ..base.engine_types import Reparameterisation, StartingValues
 from ..base.process import Process
 from ..base.transitions import Transitions
 from ..laws.law import Law, pmf_of, summed
-from .order_one import finish_order_one
+from .order_one import finish_order_one, log_choose
 
 
-def _log_survival(innovation: AbstractInnovation, x: Array) -> Array:
-    """Log P(innovation > x)."""
+def _log_equal_and_at_least(innovation: AbstractInnovation, x: Array) -> tuple[Array, Array]:
+    """Log P(innovation = x) and log P(innovation >= x)."""
     if type(innovation) is Geometric:
-        return -(x + 1) * jnp.log1p(1 / innovation.mean)
+        at_least = -x * jnp.log1p(1 / innovation.mean)
+        return at_least - jnp.log1p(innovation.mean), at_least
+    # `order_one.py` says why terms are jitted and materialized.
+    log_pmf = jax.jit(lambda k: materialize(innovation.log_pmf(k)))
     # One sum, from x towards the nearer end.
-    is_low = x < jax.lax.stop_gradient(innovation.cumulants(1)[0])
-    terms = jnp.where(is_low, x + 1, exact_below(innovation) - x - 1)
-    tail = log_sum(lambda k: innovation.log_pmf(jnp.where(is_low, k, x + 1 + k)), terms)
-    return jnp.where(is_low, log_complement(tail), tail)
+    is_low = x < jax.lax.stop_gradient(innovation).cumulants(1)[0]
+    terms = jnp.where(is_low, x, exact_below(innovation) - x)
+    tail = log_sum(lambda k: log_pmf(jnp.where(is_low, k, x + k)), terms)
+    # With the shape of the sum's panels, the count x shares their trace.
+    return log_pmf(jnp.full(PANEL, x))[0], jnp.where(is_low, log_complement(tail), tail)
 
 
 class _Minimum(Law):
@@ -63,7 +68,7 @@ class _Minimum(Law):
 
     def log_offspring(self, k: Array) -> Array:
         """Log P(offspring = k)."""
-        ways = log_factorial(self.last + k) - log_factorial(self.last) - log_factorial(k)
+        ways = log_choose(self.last + k, self.last)
         return ways - k * jnp.log1p(1 / self.alpha) - (self.last + 1) * jnp.log1p(self.alpha)
 
     def _log_more_offspring(self, x: Array) -> Array:
@@ -71,23 +76,21 @@ class _Minimum(Law):
         trials = self.last + x + 1
 
         def ended(j: Array) -> Array:
-            ways = log_factorial(trials) - log_factorial(j) - log_factorial(trials - j)
+            ways = log_choose(trials, j)
             return ways - j * jnp.log1p(self.alpha) - (trials - j) * jnp.log1p(1 / self.alpha)
 
-        return log_sum(ended, self.last + 1)
+        return log_sum(jax.jit(lambda j: materialize(ended(j))), self.last + 1)
 
     @summed
     def log_prob(self, x: Float[Array, ""]) -> Float[Array, ""]:
-        new = self.new()
-        equal = new.log_pmf(x[None])[0]
-        at_least = log_add(equal, _log_survival(new, x))
+        equal, at_least = _log_equal_and_at_least(self.new(), x)
         return log_add(self.log_offspring(x) + at_least, self._log_more_offspring(x) + equal)
 
     @summed
     def log_tails(self, x: Float[Array, ""]) -> Float[Array, " 2"]:
         new = self.new()
         more = self._log_more_offspring(x)
-        upper = more + _log_survival(new, x)
+        upper = more + _log_equal_and_at_least(new, x + 1)[1]
         lower = log_add(log_sum(self.log_offspring, x + 1), more + log_sum(new.log_pmf, x + 1))
         return jnp.where(
             lower < upper, jnp.stack([lower, log_complement(lower)]), jnp.stack([log_complement(upper), upper])

@@ -1,4 +1,9 @@
-"""What the processes that exist only at order 1 share: their checks, and a law of direct sums."""
+"""What the processes that exist only at order 1 share: their checks, and a law of direct sums.
+
+The terms of a likelihood's sum are jitted. JAX goes over a loop's body several times for each derivative and each
+`vmap`, but over a jitted function in it only once. An innovation's log pmf is materialized, or XLA would repeat it in
+the code of every derivative.
+"""
 
 import abc
 import math
@@ -12,7 +17,8 @@ from typing_extensions import override
 
 from ..._core.numerics.arrays import as_float
 from ..._core.numerics.autodiff import derivatives
-from ..._core.numerics.sums import log_add, log_complement, log_running_sum, log_sum
+from ..._core.numerics.sums import log_add, log_complement, log_factorial, log_running_sum, log_sum
+from ..._core.numerics.tracing import materialize
 from ..._family import as_parameter, as_vector, numbers_of, shape_at_one_time
 from ...innovations import AbstractInnovation
 from ...innovations._base import exact_below
@@ -40,6 +46,14 @@ def finish_order_one(model: "DCINAR | Minification | NonLINAR") -> None:
     set_season(model, model.season, model.harmonics)
 
 
+@jax.jit
+def log_choose(total: Float[Array, "..."], chosen: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The log of the binomial coefficient."""
+    # As one array, two factorials are compiled once. That of the total stays apart, so that it can leave a loop.
+    parts = log_factorial(jnp.stack(jnp.broadcast_arrays(chosen, total - chosen)))
+    return log_factorial(total) - parts[0] - parts[1]
+
+
 class CarriedSum(Law):
     """The law of a count that is a part carried over from the last one, plus an innovation."""
 
@@ -62,7 +76,8 @@ class CarriedSum(Law):
     @summed
     def log_prob(self, x: Float[Array, ""]) -> Float[Array, ""]:
         new = self.new()
-        return log_sum(lambda k: self.log_carried(k) + new.log_pmf(x - k), jnp.minimum(x, self.last) + 1)
+        terms = jax.jit(lambda k: self.log_carried(k) + materialize(new.log_pmf(x - k)))
+        return log_sum(terms, jnp.minimum(x, self.last) + 1)
 
     @override
     @summed
