@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 #: Up to this support a pmf is a product with a matrix, and beyond it a Fourier transform.
 _MOST_DIRECTLY = 256
+#: Its long series is traced once for each shape.
+_log_factorial = jax.jit(log_factorial)
 
 
 def finish_order_one(model: "DCINAR | Minification | NonLINAR") -> None:
@@ -46,12 +48,9 @@ def finish_order_one(model: "DCINAR | Minification | NonLINAR") -> None:
     set_season(model, model.season, model.harmonics)
 
 
-@jax.jit
 def log_choose(total: Float[Array, "..."], chosen: Float[Array, "..."]) -> Float[Array, "..."]:
     """The log of the binomial coefficient."""
-    # As one array, two factorials are compiled once. That of the total stays apart, so that it can leave a loop.
-    parts = log_factorial(jnp.stack(jnp.broadcast_arrays(chosen, total - chosen)))
-    return log_factorial(total) - parts[0] - parts[1]
+    return _log_factorial(total) - _log_factorial(chosen) - _log_factorial(total - chosen)
 
 
 class CarriedSum(Law):
