@@ -263,7 +263,9 @@ class Nonparametric(AbstractInnovation):
     @property
     def pmf(self) -> Float[Array, " counts+1"]:
         """The probabilities of 0, 1, and so on."""
-        return jnp.append(jnp.maximum(1 - jnp.sum(self.probability), 0), self.probability)
+        rest = 1 - jnp.sum(self.probability)
+        # Rounding can leave the rest just below 0. It keeps its derivative there.
+        return jnp.append(rest - jax.lax.stop_gradient(jnp.minimum(rest, 0)), self.probability)
 
     @property
     @override

@@ -244,3 +244,24 @@ with jax.enable_x64(True):
     plain, best, alpha, mean = map(float, output.split())
     assert plain == pytest.approx(oracle.log_likelihood("binomial", [0.4], 2.0, 0, outbreak), abs=1e-8)
     assert best == pytest.approx(oracle.log_likelihood("binomial", [alpha], mean, 0, outbreak), abs=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_pmf_keeps_its_derivative_where_two_formulas_meet(dtype):
+    # The formulas change where the mean is half the count, and where it is twice the count.
+    k = np.array([60.0, 60.0, 20.0], dtype)
+    mean = np.array([30.0, 120.0, 10.0], dtype)
+
+    def slopes(mean):
+        poisson = jax.grad(lambda mean: log_pmfs.log_poisson(k, mean).sum())(mean)
+        return poisson, jax.grad(lambda mean: log_pmfs.log_negative_binomial(k, mean, dtype(0)).sum())(mean)
+
+    with jax.enable_x64(dtype is np.float64):
+        for slope in jax.jit(slopes)(mean):
+            np.testing.assert_allclose(slope, k / mean - 1, rtol=100 * np.finfo(dtype).eps)
+
+
+def test_a_free_pmf_keeps_its_derivative_where_zero_has_no_mass():
+    family = innovations.Nonparametric([0.0, 0.5, 0.5])
+    slope = jax.grad(lambda family: family.pmf[0])(family)
+    np.testing.assert_array_equal(slope.probability, [-1, -1])

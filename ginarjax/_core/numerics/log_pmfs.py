@@ -57,7 +57,7 @@ def _negative_binomial_by_deviance(k: Array, mean: Array, dispersion: Array) -> 
     def log_of_ratio(less_one: Array, ratio: Array) -> Array:
         """log(ratio) / (ratio - 1), from whichever form has kept its digits."""
         far = less_one < -0.5
-        return jnp.where(far, jnp.log(ratio) / jnp.where(far, less_one, 1), log1p_ratio(jnp.maximum(less_one, -0.5)))
+        return jnp.where(far, jnp.log(ratio) / jnp.where(far, less_one, 1), log1p_ratio(jnp.where(far, 0, less_one)))
 
     relative_gap = (count - positive_mean) / (positive_mean * count_factor)
     gap = (count - positive_mean) / mean_factor
@@ -81,7 +81,8 @@ def log_poisson(k: Float[Array, "*shape"], mean: Float[ArrayLike, "..."]) -> Flo
     count = jnp.where(large, k, 20.0)
     rate = jnp.where(large, mean, 20.0)
     gap = (rate - count) / count
-    deviance = count * (jnp.where(gap < -0.5, jnp.log(rate / count), jnp.log1p(jnp.maximum(gap, -0.5))) - gap)
+    far = gap < -0.5
+    deviance = count * (jnp.where(far, jnp.log(rate / count), jnp.log1p(jnp.where(far, 0, gap))) - gap)
     stirling = deviance - jnp.log(math.tau * count) / 2 - polynomial(STIRLING, count**-2) / count
     return jnp.where(large, stirling, log_power(mean, k) - mean - log_factorial(k))
 
