@@ -9,7 +9,8 @@ from ginarjax._core.compile import executables
 from ginarjax._core.compile.executor import stepwise
 from ginarjax._core.numerics.structure import flatten
 from ginarjax._core.numerics.tracing import materialize
-from ginarjax._fit.pool import Pool, TileKernel
+from ginarjax._fit.pool import Pool
+from ginarjax._fit.tile_kernel import TileKernel
 from ginarjax._models import engine_for
 from ginarjax._models.base.layout import Layout
 from ginarjax._models.base.transitions import transitions_of_series, usable

@@ -41,7 +41,7 @@ def chunks(panel: Panel, width: int, memory: int = DEFAULT_MEMORY) -> list[Int[n
     for log_length in np.unique(log_lengths):
         members = np.flatnonzero(log_lengths == log_length)
         most_series = min(memory // (threads * 32 * width), _POINTS_IN_A_CHUNK) // 2 ** int(log_length)
-        count = max(-(-len(members) // max(most_series, 1)), min(len(members) // 24, 2 * threads), 1)
+        count = max(-(-len(members) // max(most_series, 1)), min(len(members) // 24, threads), 1)
         if count > 1:
             # Equal shares keep every thread busy to the end.
             count = -(-count // threads) * threads

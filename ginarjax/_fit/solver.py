@@ -23,8 +23,9 @@ from .kernels import Kernel, has_accelerator_kernel, padded_rows, period_of, sta
 from .methods import likelihoods
 from .methods.catalogue import METHODS, Method
 from .methods.estimate import Estimate, Estimator, Outcome, Sample
-from .pool import Pool, TileKernel, pooled_cml
+from .pool import Pool, pooled_cml
 from .reparameterisation import straightened, unstraightened
+from .tile_kernel import TileKernel
 
 #: Positions among the series of a chunk.
 Members = Int[np.ndarray, " members"]

@@ -6,8 +6,8 @@ import pytest
 import ginarjax as gj
 from ginarjax._analysis.forecasting import exact
 from ginarjax._core.compile import executor
-from ginarjax._fit import kernels, pool
-from ginarjax._fit.pool import TileKernel
+from ginarjax._fit import kernels, tile_kernel
+from ginarjax._fit.tile_kernel import TileKernel
 from ginarjax._models.base.layout import Layout
 from ginarjax._models.laws import shared_rules
 
@@ -65,7 +65,7 @@ def test_series_of_many_tiles_and_of_any_size_share_a_pool(without_and_with_kern
     rng = np.random.default_rng(2)
     levels = np.geomspace(0.3, 300, 16)
     panel = [oracle.simulate(rng, "binomial", [0.3, 0.2], mean, 0.4, 40 + 10 * i) for i, mean in enumerate(levels)] * 4
-    monkeypatch.setattr(pool, "_TILES", (24,))
+    monkeypatch.setattr(tile_kernel, "_TILES", (24,))
     monkeypatch.setattr(shared_rules, "attempt_size_for", lambda *_: 16)
     stepwise, pooled, _ = without_and_with_kernels(lambda: gj.fit_batch(panel, 2, **NB))
     assert_same(stepwise, pooled)
@@ -77,6 +77,23 @@ def test_series_of_many_tiles_and_of_any_size_share_a_pool(without_and_with_kern
 def test_evaluations_with_covariates(panel, without_and_with_kernels, given, period):
     stepwise, compiled, (kernel,) = without_and_with_kernels(lambda: gj.fit_batch(panel[:20], **given))
     assert (type(kernel), kernel.period) == (TileKernel, period)
+    assert_same(stepwise, compiled)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        NB,
+        pytest.param({"innovation": "zero_inflated_poisson"}, marks=pytest.mark.exhaustive),
+        pytest.param({"process": "signed", **NB}, marks=pytest.mark.exhaustive),
+        pytest.param({"process": "threshold", "fixed": {"threshold": 3}, **NB}, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_hard_rows_of_outbreaks_have_a_kernel(panel, without_and_with_kernels, options):
+    counts = panel[:20].copy()
+    counts[::4, 50:57] = [9, 60, 400, 900, 700, 150, 20]
+    stepwise, compiled, used = without_and_with_kernels(lambda: gj.fit_batch(counts, season=12, **options))
+    assert min(kernel.rows for kernel in used) == 1
     assert_same(stepwise, compiled)
 
 

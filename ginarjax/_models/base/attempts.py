@@ -22,7 +22,8 @@ _SPARE_SIZE = 1.3
 class Attempts:
     """A kernel has fixed shapes, so it makes an `attempt` of a planned size at each row.
 
-    Rows that fail get a larger attempt if that is worth it, and else go to `hard_rows`.
+    Rows that fail get a larger attempt if that is worth it. Then they may get an `attempt_alone`, and those that are
+    left go to `hard_rows`.
     """
 
     #: The length of a `plan`.
@@ -73,13 +74,23 @@ class Attempts:
         return Attempted(totals, rows.weight < 0, (rows.weight < 0).sum())
 
     def is_worth_retrying(
-        self, wanting: np.ndarray, failed: np.ndarray, used: np.ndarray, size: int
+        self, wanting: np.ndarray, failed: np.ndarray, used: np.ndarray, size: int, then_alone: bool
     ) -> Bool[np.ndarray, " series"]:
         """Whether each series should have another attempt, of this size.
 
         The arrays count its rows: those that a larger attempt might certify, those that failed, and all in use.
+        `then_alone` says whether the rows that are left will get an `attempt_alone`.
         """
         return wanting > 0
+
+    @property
+    def can_attempt_alone(self) -> bool:
+        """Whether there is an `attempt_alone`."""
+        return False
+
+    def attempt_alone(self, theta: Float[Array, " k"], row: Transitions, inexact: Bool[Array, ""]) -> Attempted:
+        """One traced attempt that is made to suit a single row."""
+        raise NotImplementedError
 
     def hard_rows(
         self, theta: Float[np.ndarray, "rows k"], rows: Transitions, inexact: Bool[np.ndarray, " rows"]

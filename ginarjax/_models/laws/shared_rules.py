@@ -27,6 +27,8 @@ _INEXACT_TOLERANCE = 3e-3
 _INEXACT_SHARE = 0.6
 #: A row on its own contour costs as much as this many nodes on the shared one.
 _NODES_FOR_A_ROW = 800
+#: The same for a row with covariates, if a kernel takes it on its own contour.
+_NODES_FOR_A_COMPILED_ROW = 100
 #: To set up contours for any rows at all costs as much as a rule of this many nodes.
 _SHORT_RULE = 32
 
@@ -141,7 +143,13 @@ def worth_more_nodes(
     failed: Float[EitherArray, "*batch"],
     used: Float[EitherArray, "*batch"],
     nodes: EitherArray | int,
+    compiled: bool = False,
 ) -> Bool[EitherArray, "*batch"]:
-    """Whether to try so many nodes, from how many rows they might certify, how many failed, and how many there are."""
+    """Whether to try so many nodes, from how many rows they might certify, how many failed, and how many there are.
+
+    A failed row costs less if the code for its own contour is `compiled`.
+    """
+    if compiled:
+        return wanting * _NODES_FOR_A_COMPILED_ROW > used * nodes
     may_certify_all = (wanting > 0) & (wanting == failed)
     return (may_certify_all & (nodes <= _SHORT_RULE)) | (wanting * _NODES_FOR_A_ROW > used * nodes)

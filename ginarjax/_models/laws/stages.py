@@ -59,7 +59,7 @@ def on_shared_contour(rows: Rows, path: Path, rule: Rule) -> tuple[RowDerivative
     return results if np.isinf(table_end) else results._replace(ok=results.ok & (rows.x < table_end)), rule_index
 
 
-def _on_own_contours(rows: Rows, order: int) -> RowDerivatives:
+def on_own_contours(rows: Rows, order: int) -> RowDerivatives:
     """Each row on the contour through its own saddlepoint, by ever longer Gauss-Legendre rules."""
     laws = rows.laws
     x = rows.x
@@ -72,9 +72,9 @@ def _on_own_contours(rows: Rows, order: int) -> RowDerivatives:
             path, height = contour.tail_contour(*constants, rows.upper)
     inexact = np.zeros(x.shape, bool) if rows.inexact is None else rows.inexact
     # The shortest rule seldom gives every digit of a law that is not log-concave.
-    first_rule: int | np.ndarray = 0
+    first_rule: int | EitherArray = 0
     if not has_one_hump(laws):
-        first_rule = np.where(inexact, 0, 1) if is_stepwise(x) else 1
+        first_rule = np.where(inexact, 0, 1) if is_stepwise(x) else 1 - inexact.all()
     rules = rule_sequence(gauss_legendre, OWN_NODES, OWN_NODES[0])
     rule = Rule(rules, first_rule, shared_rules.tolerance(inexact), order)
     laws, x, used = take((laws, x, rows.used), (slice(None), None))
@@ -105,7 +105,7 @@ def retry_failed_rows(results: RowDerivatives, rows: Rows, escalation: Escalatio
     for stage in escalation.later_stages(rows.laws):
         pending = rows.used & ~results.ok & escalation.within_reach(stage, rows.laws, rows.x)
         if stage is Stage.OWN_CONTOUR:
-            results = _replace_rows(results, pending, rows, lambda chosen: _on_own_contours(chosen, order), tile)
+            results = _replace_rows(results, pending, rows, lambda chosen: on_own_contours(chosen, order), tile)
         else:
             results = _replace_rows(results, pending, rows, lambda chosen: _by_convolution(chosen, order), 1)
     return results

@@ -12,7 +12,7 @@ from ..._core.numerics.drivers import EitherArray
 from ..base.attempts import Attempts
 from ..base.engine_types import Attempted, Effort, Totals
 from ..base.transitions import Transitions
-from ..laws import shared_rules
+from ..laws import shared_rules, stages
 from ..laws.quadrature_sums import Rule, refine_quadrature
 from . import stepwise
 from .parameterisation import totals_of
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class ContourAttempts(Attempts):
-    """An attempt tries the shared contour, and its size is the number of nodes."""
+    """An attempt tries the shared contour, and its size is the number of nodes. A row alone gets its own contour."""
 
     engine: "ThinnedEngine"
     plan_size = 5
@@ -60,8 +60,20 @@ class ContourAttempts(Attempts):
         totals = jax.tree.map(lambda leaf: leaf.astype(rows.x.dtype), totals)
         return Attempted(totals, used & ~results.ok, jnp.sum(used & results.wants_nodes))
 
-    def is_worth_retrying(self, wanting: np.ndarray, failed: np.ndarray, used: np.ndarray, size: int) -> np.ndarray:
-        return np.asarray(shared_rules.worth_more_nodes(wanting, failed, used, size))
+    def is_worth_retrying(
+        self, wanting: np.ndarray, failed: np.ndarray, used: np.ndarray, size: int, then_alone: bool
+    ) -> np.ndarray:
+        return np.asarray(shared_rules.worth_more_nodes(wanting, failed, used, size, then_alone))
+
+    @property
+    def can_attempt_alone(self) -> bool:
+        return self.engine.escalation.inversion == "adaptive" and not self.engine.escalation.convolves_early
+
+    def attempt_alone(self, theta: Array, row: Transitions, inexact: Array) -> Attempted:
+        point = self.engine.parameterise(theta, row)
+        used = row.weight > 0
+        results = stages.on_own_contours(stages.Rows(point.laws, row.x, used, inexact=inexact[None]), 2)
+        return Attempted(totals_of(results, point, row), used & ~results.ok, jnp.zeros((), int))
 
     def hard_rows(self, theta: np.ndarray, rows: Transitions, inexact: np.ndarray) -> Totals:
         parts = stepwise.part_by_part(self.engine.parameterise, self.engine.escalation, theta, rows, inexact, 2, None)
