@@ -1,4 +1,4 @@
-"""The exact likelihood of many series by compiled code, for Newton's method in NumPy to call.
+"""The likelihood of many series by compiled code, for Newton's method in NumPy to call.
 
 The rows of all series lie in one pool of equal tiles. A kernel takes a block of tiles at a time, whatever their series,
 so no series waits for another and a short one costs only the tiles that it fills.
@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 from .._core.compile.executor import in_background
 from .._core.numerics.arrays import take
 from .._core.optimize.newton import Evaluation, Newton
-from .._models import engine_for
 from .._models.base.engine_types import Totals
 from .._models.base.transitions import Transitions
 from .device_likelihood import DeviceLikelihood
+from .methods.catalogue import METHODS
 from .methods.estimate import Estimate, Estimator, Sample
 from .methods.likelihoods import Aux, maximise, negated
 from .tile_kernel import FAILED, WANTING, TileKernel, line_width, tiles_of, totals_in
@@ -39,12 +39,12 @@ class Pool:
 
     def __init__(self, kernel: TileKernel, rows: Transitions, filled: Int[np.ndarray, " series"]) -> None:
         self.kernel = kernel
-        self._engine = engine_for(kernel.layout, kernel.columns)
+        self._attempts = kernel.attempts
         self._rows = rows
         self._used_rows = np.count_nonzero(rows.weight, axis=1)
         #: Whether failed rows go to a kernel of their own before NumPy. It compiles where one in float32 would not.
         self._tries_alone = False
-        if kernel.columns and self._engine.attempts.can_attempt_alone:
+        if kernel.columns and self._attempts.can_attempt_alone:
             in_outbreak = _in_outbreak(rows)
             self._tries_alone = bool(in_outbreak.any(axis=1).mean() >= _SHARE_WITH_OUTBREAKS)
         planned_rows = rows
@@ -52,17 +52,17 @@ class Pool:
             in_background(kernel.for_rows_alone().compiled)
             # A plan that gives the outbreaks up needs far fewer nodes for the other rows.
             planned_rows = rows._replace(weight=rows.weight * ~in_outbreak)
-        self._summary = self._engine.attempts.summary(planned_rows)
+        self._summary = self._attempts.summary(planned_rows)
         self._tile_counts = -(-filled // kernel.rows)
         self._most_tiles = int(self._tile_counts.max())
         self._tiles = tiles_of(rows, kernel.rows, self._most_tiles)
         #: Each series' latest plan, and the size of attempt that it wants.
-        self._plans = np.empty((len(filled), self._engine.attempts.plan_size))
+        self._plans = np.empty((len(filled), self._attempts.plan_size))
         self._wanted_sizes = np.empty(len(filled))
         #: The parameters that each plan was made for, and whether it may be inexact.
         self._planned_for = np.full((len(filled), kernel.layout.size + 1), np.nan)
         #: Whether inexact evaluations are in float32. With covariates that would double a long compilation.
-        self.uses_float32 = not kernel.columns and self._engine.can_be_inexact
+        self.uses_float32 = not kernel.columns and kernel.approximation is None and self._attempts.engine.can_be_inexact
         if self.uses_float32:
             in_background(kernel.compiled)
 
@@ -78,10 +78,9 @@ class Pool:
         A series with rows that fail gets longer rules while that is worth it. The rows that still fail are attempted
         alone if the series have outbreaks, and the last of them go to NumPy.
         """
-        engine = self._engine
         plans, wanted = self._plan(theta, members, inexact)
         settings = np.concatenate([theta, plans], axis=1)
-        sizes = engine.attempts.sizes(self.kernel.nodes)
+        sizes = self._attempts.sizes(self.kernel.nodes)
         efforts = np.minimum(np.searchsorted(sizes, np.maximum(wanted, needed)), len(sizes) - 1)
         lines = np.empty((len(theta), line_width(theta.shape[1])))
         needed = needed.copy()
@@ -99,7 +98,7 @@ class Pool:
             longer = sizes[np.minimum(efforts[active] + 1, len(sizes) - 1)]
             used = self._used_rows[members[active]]
             wanting, failed = lines[active, WANTING], lines[active, FAILED]
-            again = engine.attempts.is_worth_retrying(wanting, failed, used, longer, self._tries_alone)
+            again = self._attempts.is_worth_retrying(wanting, failed, used, longer, self._tries_alone)
             again &= longer > sizes[efforts[active]]
             hard_rows.append(np.stack([active[owner], row])[:, ~again[owner]])
             active = active[again]
@@ -119,7 +118,7 @@ class Pool:
             owner, row = owner[failed_rows[:, 0]], row[failed_rows[:, 0]]
         if len(owner):
             rows = self._single_rows(members[owner], row)
-            for total, terms in zip(totals, engine.attempts.hard_rows(theta[owner], rows, inexact[owner]), strict=True):
+            for total, terms in zip(totals, self._attempts.hard_rows(theta[owner], rows, inexact[owner]), strict=True):
                 np.add.at(total, owner, terms)
         return totals, needed
 
@@ -139,11 +138,11 @@ class Pool:
         stale = np.flatnonzero(~(abs(now - before) <= 0.1 + 0.3 * abs(before)).all(axis=1))
         if len(stale):
             series = members[stale]
-            planned = self._engine.attempts.plan(theta[stale], take(self._summary, series), now[stale, -1] > 0)
+            planned = self._attempts.plan(theta[stale], take(self._summary, series), now[stale, -1] > 0)
             self._plans[series], self._wanted_sizes[series] = planned
             self._planned_for[series] = now[stale]
         plans = self._plans[members]
-        return np.where(inexact[:, None], self._engine.attempts.inexact_plan(plans), plans), self._wanted_sizes[members]
+        return np.where(inexact[:, None], self._attempts.inexact_plan(plans), plans), self._wanted_sizes[members]
 
     def _attempt(
         self,
@@ -166,15 +165,17 @@ class Pool:
         return lines, owner[failed_tiles[which]], place[failed_tiles[which]] * kernel.rows + row
 
 
-def pooled_cml(estimator: Estimator, sample: Sample[np.ndarray], pool: Pool | DeviceLikelihood) -> Estimate[np.ndarray]:
-    """Conditional maximum likelihood for a sample whose rows are in a pool, or go to an accelerator."""
+def pooled_fit(estimator: Estimator, sample: Sample[np.ndarray], pool: Pool | DeviceLikelihood) -> Estimate[np.ndarray]:
+    """The maximum of the method's likelihood for a sample whose rows are in a pool, or go to an accelerator."""
+    is_exact = METHODS[estimator.method].exact
 
     def objective(
         theta: Float[np.ndarray, "members k"], members: Int[np.ndarray, " members"], aux: Aux, inexact: np.ndarray
     ) -> Evaluation:
-        inexact = inexact & estimator.engine.can_be_inexact
+        inexact = inexact & (is_exact and estimator.engine.can_be_inexact)
         totals, needed = pool.likelihood(theta, members, np.asarray(aux.effort), inexact)
         return estimator.penalised(negated(totals, needed, inexact), theta)
 
     newton = Newton(objective, close_steps=_STEPS_IN_FLOAT32 if pool.uses_float32 else 0)
-    return maximise(estimator, sample, newton, estimator.start(sample), np.arange(len(sample.start)))
+    estimate = maximise(estimator, sample, newton, estimator.start(sample), np.arange(len(sample.start)))
+    return estimate if is_exact else estimate._replace(llf=estimate.llf * np.nan)

@@ -23,7 +23,7 @@ from .kernels import Kernel, has_accelerator_kernel, padded_rows, period_of, sta
 from .methods import likelihoods
 from .methods.catalogue import METHODS, Method
 from .methods.estimate import Estimate, Estimator, Outcome, Sample
-from .pool import Pool, pooled_cml
+from .pool import Pool, pooled_fit
 from .reparameterisation import straightened, unstraightened
 from .tile_kernel import TileKernel
 
@@ -190,7 +190,7 @@ class Solver(NamedTuple):
         estimate = self._blank()
         exact = self._method.exact
         remaining = members
-        if self._is_on_accelerator or (self._can_compile and self._repays_a_kernel and not exact):
+        if self._is_on_accelerator or (self._can_compile and self._repays_a_kernel and not self._method.likelihood):
             remaining = self._in_blocks(estimate, members)
         has_few_parameters = self.estimator.layout.size < likelihoods.MANY_PARAMETERS
         if len(remaining) and (tile_kernel is not None or (self._is_on_accelerator and has_few_parameters)):
@@ -200,7 +200,7 @@ class Solver(NamedTuple):
                 pool = DeviceLikelihood(self.estimator, sample.rows, self.estimator.start(sample))
             else:
                 pool = Pool(tile_kernel, sample.rows, self.filled[remaining])
-            estimate.put(remaining, pooled_cml(self.estimator, sample, pool))
+            estimate.put(remaining, pooled_fit(self.estimator, sample, pool))
         else:
             self._stepwise(estimate, remaining, self.estimator, self.sample)
         if exact and self.rescues and len(unfinished := members[_is_unfinished(estimate.outcome[members])]):
@@ -228,13 +228,15 @@ class Solver(NamedTuple):
         """The kernel for a pool of the members' tiles, or None if their fits are not to have one."""
         layout = self.estimator.layout
         if not (
-            self._method.exact
+            self._method.likelihood
             and self._can_compile
             and not self._is_on_accelerator
             and self._repays_a_kernel
             and layout.size < likelihoods.MANY_PARAMETERS
         ):
             return None
+        if self._method.approximation is not None:
+            return TileKernel.for_approximation(layout, self.estimator.columns, self._method.approximation)
         return TileKernel.suited_to(layout, self.sample.rows, self.filled[members], self._usual_nodes(members))
 
     def _usual_nodes(self, members: Members) -> int:

@@ -1,6 +1,7 @@
 """The compiled likelihood of tiles on a CPU. A tile is a fixed number of one series' rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,18 @@ from .._core.numerics.arrays import empty_aligned
 from .._core.numerics.stopping import stop_if_asked
 from .._core.numerics.tracing import materialize
 from .._models import engine_for
-from .._models.base.engine_types import Effort, Tile, Totals
+from .._models.base.attempts import Attempts
+from .._models.base.engine_types import Attempted, Effort, Tile, Totals
 from .._models.base.layout import Layout
 from .._models.base.transitions import Transitions
 from .kernels import period_of
+from .methods.estimate import Estimator
+from .methods.likelihoods import Likelihood
 
 #: The numbers of rows that a tile may have, unless the covariates repeat.
 _TILES = (24, 48, 64, 96, 128, 512)
+#: The rows of a tile for an approximate likelihood.
+_APPROXIMATE_TILE = 64
 #: The work at the nodes costs each tile as much as this many rows.
 _ROWS_FOR_NODES = 24
 #: The numbers that a block works on, which should stay in the processor's cache.
@@ -77,19 +83,30 @@ def tiles_of(rows: Transitions, size: int, count: int) -> Tile:
     return Tile(*(part.reshape(series * count, *part.shape[2:]) for part in parts))
 
 
+class _Approximations(Attempts):
+    """Attempts at an approximate likelihood, which need no plan and never fail."""
+
+    def __init__(self, estimator: Estimator, approximation: Likelihood) -> None:
+        super().__init__(estimator.engine)
+        self._totals = partial(approximation, estimator)
+
+    def attempt(self, theta: Array, rows: Transitions, plan: Array, effort: Effort) -> Attempted:
+        return Attempted(self._totals(theta, rows), rows.weight < 0, jnp.zeros((), int))
+
+
 def _evaluate(
     kernel: "TileKernel", count: Int[Array, ""], efforts: Int[Array, " blocks"], *blocks: Array
 ) -> tuple[Float[Array, "blocks block width"], Bool[Array, "blocks block rows"]]:
     """The line and the failed rows of each tile in the first `count` blocks, which hold settings and then a `Tile`."""
-    engine = engine_for(kernel.layout, kernel.columns)
+    attempts = kernel.attempts
     size = kernel.layout.size
 
     def evaluate_tile(effort: Int[Array, ""], settings: Array, tile: Tile) -> tuple[Array, Array]:
         if kernel.rows == 1:
-            attempt = engine.attempts.attempt_alone(settings[:size], tile.transitions(), effort == 0)
+            attempt = attempts.attempt_alone(settings[:size], tile.transitions(), effort == 0)
         else:
             rule = Effort(kernel.nodes, 0 if kernel.single else effort, kernel.single, kernel.period)
-            attempt = engine.attempts.attempt(settings[:size], tile.transitions(), settings[size:], rule)
+            attempt = attempts.attempt(settings[:size], tile.transitions(), settings[size:], rule)
         counts = jnp.stack([attempt.pending.sum(), attempt.wanting])
         return jnp.concatenate([counts, *map(jnp.ravel, attempt.totals)]), attempt.pending
 
@@ -118,6 +135,8 @@ class TileKernel(NamedTuple):
     nodes: int
     #: Whether it works in float32.
     single: bool = False
+    #: What it evaluates in place of the exact likelihood, if anything.
+    approximation: Likelihood | None = None
 
     @classmethod
     def suited_to(
@@ -129,13 +148,26 @@ class TileKernel(NamedTuple):
         simplest = engine_for(layout, columns).simplest_layout()
         return cls(simplest, columns, _rows_in_a_tile(filled, period), period, nodes)
 
+    @classmethod
+    def for_approximation(cls, layout: Layout, columns: int, approximation: Likelihood) -> "TileKernel":
+        """The kernel for an approximate likelihood. It has no nodes, so one length of tile serves all series."""
+        simplest = engine_for(layout, columns).simplest_layout()
+        return cls(simplest, columns, _APPROXIMATE_TILE, 0, 1, approximation=approximation)
+
+    @property
+    def attempts(self) -> Attempts:
+        """What the kernel does with a tile."""
+        if self.approximation is None:
+            return engine_for(self.layout, self.columns).attempts
+        return _Approximations(Estimator(self.layout, self.columns), self.approximation)
+
     @property
     def block(self) -> int:
         """The number of tiles that are evaluated side by side."""
         if self.rows == 1:
             return _ROWS_ALONE
         # Tiles with covariates need many different rules. Each rule fills whole blocks, so theirs are of one tile.
-        if self.columns:
+        if self.columns and self.approximation is None:
             return 1
         numbers_in_a_row = (self.layout.size + 2) ** 2 + 3 * self.nodes
         return 2 ** int(np.log2(max(_NUMBERS_IN_A_BLOCK // (self.rows * numbers_in_a_row), 1)))
@@ -150,7 +182,7 @@ class TileKernel(NamedTuple):
 
     def _arguments(self) -> list[tuple[tuple[int, ...], type]]:
         """The shape and the type of each array that `_evaluate` takes."""
-        settings = self.layout.size + engine_for(self.layout, self.columns).attempts.plan_size
+        settings = self.layout.size + self.attempts.plan_size
         tiles = (_BLOCKS_IN_A_CALL, self.block)
         return [
             ((), np.int32),

@@ -63,7 +63,11 @@ def eliminate(
 
     if size == 0:
         return right, diagonal(matrix)
-    table, pivots = scan(sweep, xp.concatenate([matrix, right], axis=-1), size)
+    table = xp.concatenate([matrix, right], axis=-1)
+    if is_stepwise(table) and len(table) > table.shape[-1]:
+        # NumPy's inner loops then run over the many problems, and not over a short row.
+        table = np.asfortranarray(table)
+    table, pivots = scan(sweep, table, size)
     return table[..., size:], xp.moveaxis(pivots, 0, -1) if pivots.ndim > 2 else pivots.T
 
 

@@ -23,6 +23,8 @@ class Method(NamedTuple):
     likelihood: bool = False
     #: Whether it needs a stationary series without gaps, and not just its transitions.
     needs_series: bool = False
+    #: The sum over the rows that it maximises in place of the exact likelihood, if it has one.
+    approximation: likelihoods.Likelihood | None = None
 
     @property
     def constrained(self) -> bool:
@@ -54,7 +56,8 @@ class Method(NamedTuple):
 
 def _approximate(likelihood: likelihoods.Likelihood) -> Method:
     estimate = partial(likelihoods.approximate, likelihood)
-    return Method(estimate, partial(likelihoods.free_covariance, likelihood), likelihood=True)
+    covariance = partial(likelihoods.free_covariance, likelihood)
+    return Method(estimate, covariance, likelihood=True, approximation=likelihood)
 
 
 def _whittle(debiased: bool) -> Method:

@@ -30,6 +30,8 @@ from .direct_map import form_of
 
 #: The most probabilities in one table.
 _MOST_CELLS = 2**22
+#: The most steps into which a guide divides each distribution function.
+_GUIDE_STEPS = 512
 #: The most past counts whose thinning is tabulated.
 _MOST_SIZES = 512
 #: Beside an innovation that gives only its pgf, whose own sampler is slow, a larger past count is thinned in parts.
@@ -121,6 +123,9 @@ class _Tables:
         #: The counts that are kept, which are those until every distribution function has reached 1.
         self.counts = int((cdf < 1).sum(axis=1).max()) + 1
         self.raised_cdfs = (np.arange(rows)[:, None] + cdf[:, : self.counts]).ravel()
+        #: Chen and Asau's guide: the result of the search at the start of each of so many equal steps of a row.
+        self._steps = bucket(min(_GUIDE_STEPS, _MOST_CELLS // (2 * rows)))
+        self._guide = np.searchsorted(self.raised_cdfs, np.arange(rows * self._steps + 2) / self._steps, side="right")
 
     def as_matrix(self) -> Float[np.ndarray, "rows counts"]:
         """The distribution functions, filled up with ones to a power of 2."""
@@ -130,7 +135,12 @@ class _Tables:
 
     def draw(self, rng: np.random.Generator, rows: np.ndarray) -> np.ndarray:
         """A count from each of these rows' distributions."""
-        places = np.searchsorted(self.raised_cdfs, rows + rng.random(rows.shape), side="right")
+        targets = rows + rng.random(rows.shape)
+        step = (targets * self._steps).astype(int)
+        places = self._guide[step]
+        # Only a step in which the distribution function rises needs a search.
+        undecided = places != self._guide[step + 1]
+        places[undecided] = np.searchsorted(self.raised_cdfs, targets[undecided], side="right")
         return np.minimum(places - rows * self.counts, self.counts - 1)
 
 
