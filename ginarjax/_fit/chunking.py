@@ -189,6 +189,12 @@ def stepwise_groups(
         at_once = max(_NUMBERS_AT_ONCE // (points * (sample.start.shape[1] + 1) ** 2), 1)
         for first in range(0, len(alike), at_once):
             group = alike[first : first + at_once]
-            rows = take(sample.rows, (group[:, None], np.minimum(index, stored_rows - 1)))
-            part = Sample(rows._replace(weight=rows.weight * (index < stored_rows)), *take(sample[1:], group))
-            yield group, jax.tree.map(lambda leaf: np.ascontiguousarray(leaf, np.float64), part)
+            if len(index) <= stored_rows:
+                rows = take(sample.rows, (group, slice(len(index))))
+            else:
+                rows = take(sample.rows, (group[:, None], np.minimum(index, stored_rows - 1)))
+            # Each covariate's rows lie together in memory, which NumPy's sums over the rows need to be quick.
+            rows = rows._replace(covariates=rows.covariates.mT, weight=rows.weight * (index < stored_rows))
+            part = Sample(rows, *take(sample[1:], group))
+            part = jax.tree.map(lambda leaf: np.ascontiguousarray(leaf, np.float64), part)
+            yield group, part._replace(rows=part.rows._replace(covariates=part.rows.covariates.mT))

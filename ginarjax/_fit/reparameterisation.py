@@ -42,9 +42,10 @@ def _centres(spec: Specification, sample: Sample[np.ndarray]) -> Float[np.ndarra
     modules = [field for field in spec.layout.fields if callable(field.value)]
     if not modules or spec.penalty is not None or not all(isinstance(field.value, Link) for field in modules):
         return None
-    weight = np.asarray(rows.weight / rows.weight.sum(axis=1, keepdims=True))[..., None]
-    mean = (weight * rows.covariates).sum(axis=1)
-    far = mean**2 > _FAR**2 * (weight * (rows.covariates - mean[:, None]) ** 2).sum(axis=1)
+    weight = np.asarray(rows.weight / rows.weight.sum(axis=1, keepdims=True))
+    mean = np.vecmat(weight, rows.covariates)
+    # The variance may cancel to its rounding, but only for a covariate that is far from zero anyway.
+    far = mean**2 > _FAR**2 * (np.vecmat(weight, rows.covariates**2) - mean**2)
     if spec.columns.offset:
         far[:, -1 - len(spec.columns.extra)] = False
     for field in modules:

@@ -197,7 +197,7 @@ class Solver(NamedTuple):
             sample = self._sample_of(remaining)
             pool: Pool | DeviceLikelihood
             if tile_kernel is None:
-                pool = DeviceLikelihood(self.estimator, sample.rows, self.estimator.start(sample))
+                pool = DeviceLikelihood(self.estimator, sample.rows, np.asarray(self.estimator.start(sample)))
             else:
                 pool = Pool(tile_kernel, sample.rows, self.filled[remaining])
             estimate.put(remaining, pooled_fit(self.estimator, sample, pool))

@@ -162,6 +162,11 @@ def test_random_parameters_on_real_series(name, process, real, shared, x64):
     function = jax.jit(jax.value_and_grad(lambda p: model_of(process, p, presample).log_likelihood(y)))
     for i, p in enumerate(points):
         value, gradient = function(p)
+        pool = p[0] * p[2] / ((1 - p[0]) * (1 - p[1]))
+        if (process, presample) == ("inarma", "stationary") and pool > 64 * (np.nanmax(y) + 64):
+            # The pool's stationary mean lies beyond the default support, and the manual promises NaN for that.
+            assert np.isnan(value), p
+            continue
         assert np.isfinite(np.append(value, gradient)).all(), p
         if i % 6 == 0:
             assert value == pytest.approx(fitted_llf(process, p, y, presample), rel=1e-9), p

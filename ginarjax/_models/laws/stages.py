@@ -74,7 +74,8 @@ def on_own_contours(rows: Rows, order: int) -> RowDerivatives:
     # The shortest rule seldom gives every digit of a law that is not log-concave.
     first_rule: int | EitherArray = 0
     if not has_one_hump(laws):
-        first_rule = np.where(inexact, 0, 1) if is_stepwise(x) else 1 - inexact.all()
+        # Traced, all rows take the same rules.
+        first_rule = 1 - (inexact if is_stepwise(x) else inexact[0])
     rules = rule_sequence(gauss_legendre, OWN_NODES, OWN_NODES[0])
     rule = Rule(rules, first_rule, shared_rules.tolerance(inexact), order)
     laws, x, used = take((laws, x, rows.used), (slice(None), None))

@@ -30,8 +30,9 @@ from .direct_map import form_of
 
 #: The most probabilities in one table.
 _MOST_CELLS = 2**22
-#: The most steps into which a guide divides each distribution function.
+#: The most steps into which a guide divides each distribution function, and about the most for all of them.
 _GUIDE_STEPS = 512
+_GUIDE_CELLS = 2**16
 #: The most past counts whose thinning is tabulated.
 _MOST_SIZES = 512
 #: Beside an innovation that gives only its pgf, whose own sampler is slow, a larger past count is thinned in parts.
@@ -124,7 +125,7 @@ class _Tables:
         self.counts = int((cdf < 1).sum(axis=1).max()) + 1
         self.raised_cdfs = (np.arange(rows)[:, None] + cdf[:, : self.counts]).ravel()
         #: Chen and Asau's guide: the result of the search at the start of each of so many equal steps of a row.
-        self._steps = bucket(min(_GUIDE_STEPS, _MOST_CELLS // (2 * rows)))
+        self._steps = bucket(min(_GUIDE_STEPS, _GUIDE_CELLS // rows))
         self._guide = np.searchsorted(self.raised_cdfs, np.arange(rows * self._steps + 2) / self._steps, side="right")
 
     def as_matrix(self) -> Float[np.ndarray, "rows counts"]:
