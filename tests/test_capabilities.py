@@ -14,9 +14,12 @@ import pytest
 
 import ginarjax as gj
 from ginarjax import processes
+from ginarjax._fit.kernels import has_kernel
 from ginarjax._fit.methods.catalogue import METHODS
+from ginarjax._fit.methods.estimate import Estimator
 from ginarjax._fit.options import PROCESSES
 from ginarjax._models import engine_of
+from ginarjax._models.base.layout import Layout
 
 PAGE = Path(__file__).parents[1] / "docs" / "processes.md"
 PANEL = np.array([[1.0], [2.0]])
@@ -93,10 +96,10 @@ OPTION_CHECKS = {name: partial(fits_each_series, arguments) for name, arguments 
     "fit_joint": partial(fits_jointly, {}),
     "neighbours": partial(fits_jointly, {"neighbours": 1 - np.eye(2)}),
 }
-#: The same for where its work can run. A likelihood that carries a state through time has no kernel.
+#: The same for where its work can run.
 CHECKS = OPTION_CHECKS | {
     "jit": traces,
-    "fit_batch": lambda column: not engine_of(MODELS[column]).is_sequential,
+    "fit_batch": lambda column: has_kernel(Estimator(Layout.of(MODELS[column]), 0)),
     "batch.forecast": lambda column: engine_of(MODELS[column]).forecasts_by_pgf,
 }
 

@@ -1,6 +1,7 @@
 """The command that checks an accelerator against the CPU."""
 
 import contextlib
+import itertools
 import platform
 import time
 import warnings
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import click
 import jax
 import numpy as np
+import pandas as pd
 
 from .. import innovations, thinning
 from .._analysis.forecasting.sampling import stationary_paths
@@ -27,6 +29,8 @@ from ..processes import GINAR, INGARCH
 Answer = TypeVar("Answer")
 #: Makes the context in which work goes to one kind of device.
 Placement = Callable[[], contextlib.AbstractContextManager[object]]
+#: A model's name, the kind of work, the work, and what says how two of its answers differ.
+Work = tuple[str, str, Callable[[], Any], Callable[[Any, Any], str]]
 
 #: The most that the two may differ: estimates in standard errors, standard errors relatively, and log-likelihoods.
 _TOLERANCES = {"estimates": 1e-6, "standard errors": 1e-4, "log-likelihoods": 1e-6}
@@ -49,18 +53,32 @@ def _paths(model: Process, series: int) -> np.ndarray:
     return stationary_paths(model, np.random.default_rng(0), series, np.zeros((_LENGTH, 0)))
 
 
-def _other_work(series: int) -> Iterator[tuple[str, str, Callable[[], Any], Callable[[Any, Any], str]]]:
-    """The model's name and the kind of each further check, the work, and what tells two of its answers apart."""
+def _ginar_work(series: int) -> Iterator[Work]:
+    """A simulation, a fit and a forecast of each model. The last two start from the CPU's answer to the one before."""
+    for name, model, options in _models():
+        yield name, "simulate", partial(_paths, model, series), _fault_in_paths
+        with jax.default_device("cpu"):
+            fit = partial(fit_batch, _paths(model, series), model.order, progress=False, **options)
+        yield name, "fit", fit, _fault_in_fits
+        with jax.default_device("cpu"):
+            batch = fit()
+        yield name, "forecast", partial(batch.forecast, 12, level=95), _fault_in_forecasts
+
+
+def _other_work(series: int) -> Iterator[Work]:
+    """Outbreaks, INGARCH, a joint fit and a gradient."""
     from scipy import sparse
 
     batch = partial(fit_batch, progress=False)
     model = GINAR(thinning.Binomial([0.5]), innovations.Poisson(1.0))
-    outbreaks = _paths(model, series)
+    with jax.default_device("cpu"):
+        outbreaks = _paths(model, series)
     # No contour that a series' rows share reaches these counts.
     outbreaks[::4, 100:103] = 90, 200, 70
     yield "with outbreaks", "fit", partial(batch, outbreaks), _fault_in_fits
 
-    epidemics = _paths(INGARCH([0.3], [0.4], _SEASONAL_MEAN, 0.2, season=52), series)
+    with jax.default_device("cpu"):
+        epidemics = _paths(INGARCH([0.3], [0.4], _SEASONAL_MEAN, 0.2, season=52), series)
     yield "seasonal INGARCH", "fit", partial(batch, epidemics, process="ingarch", season=52), _fault_in_fits
     chain = sparse.eye_array(series, k=1) + sparse.eye_array(series, k=-1)
     joint = partial(fit_joint, epidemics, neighbours=chain, process="ingarch", feedback=0, season=52, separate="const")
@@ -95,7 +113,10 @@ def _fault_in_fits(cpu: Any, gpu: Any) -> str:
     """How two batches or two joint fits differ beyond the tolerances, or an empty string if they do not."""
     if differing := int(np.sum(cpu.status != gpu.status)):
         return f"{differing} statuses differ"
-    # A joint fit's log-likelihood is a sum over its series.
+    for name, field in zip(_TOLERANCES, ("params", "bse", "llf"), strict=True):
+        if not np.array_equal(np.isnan(getattr(cpu, field)), np.isnan(getattr(gpu, field))):
+            return f"{name} are missing on one side only"
+    # A joint fit's log-likelihood is a sum over its series, so its gap is divided by their number.
     llf = (gpu.llf - cpu.llf) * np.size(cpu.llf) / len(cpu)
     gaps = ((gpu.params - cpu.params) / cpu.bse.fillna(1), gpu.bse / cpu.bse - 1, llf)
     for (name, most), gap in zip(_TOLERANCES.items(), gaps, strict=True):
@@ -109,16 +130,17 @@ def _fault_in_gradients(cpu: np.ndarray, gpu: np.ndarray) -> str:
     return "" if largest <= _GRADIENT_TOLERANCE else f"gradients differ by {largest:.1e}"
 
 
+def _fault_in_paths(cpu: np.ndarray, gpu: np.ndarray) -> str:
+    return "" if np.array_equal(cpu, gpu) else "the paths differ"
+
+
+def _fault_in_forecasts(cpu: pd.DataFrame, gpu: pd.DataFrame) -> str:
+    return "" if cpu.equals(gpu) else "the quantiles differ"
+
+
 def _checks(series: int, accelerator: Placement) -> Iterator[tuple[str, str, list[float], str]]:
     """For each check: the model's name, the kind of work, the four timings, and how the answers differ, if they do."""
-    for name, model, options in _models():
-        (panel, other), seconds = _on_both(partial(_paths, model, series), accelerator)
-        yield name, "simulate", seconds, "" if np.array_equal(panel, other) else "the paths differ"
-        fits, seconds = _on_both(partial(fit_batch, panel, model.order, progress=False, **options), accelerator)
-        yield name, "fit", seconds, _fault_in_fits(*fits)
-        tables, seconds = _on_both(partial(fits[0].forecast, 12, level=95), accelerator)
-        yield name, "forecast", seconds, "" if tables[0].equals(tables[1]) else "the quantiles differ"
-    for name, kind, work, fault_in in _other_work(series):
+    for name, kind, work, fault_in in itertools.chain(_ginar_work(series), _other_work(series)):
         try:
             answers, seconds = _on_both(work, accelerator)
         except jax.errors.JaxRuntimeError as error:

@@ -1,7 +1,7 @@
 """The exact likelihood of many series on an accelerator, for a search that the host steers.
 
 It serves the series that rounds of Newton steps leave unfinished, and joint fits. One kernel makes an attempt at all
-rows of each series. A second takes the rows that fail, whatever their series, through all later stages.
+rows of each series. A second takes the rows that fail, whatever their series, through all the stages.
 """
 
 import jax
@@ -56,7 +56,10 @@ class DeviceLikelihood:
     uses_float32 = False
 
     def __init__(self, estimator: Estimator, rows: Transitions, theta: Float[np.ndarray, "series k"]) -> None:
-        """The size of every attempt is the one that suits the parameters `theta`."""
+        """The size of every attempt is the one that suits the parameters `theta`.
+
+        The rows are not copied, so a joint fit can rewrite their covariates between two evaluations.
+        """
         self._rows = rows
         attempts = estimator.engine.attempts
         _, wanted = attempts.plan(theta, attempts.summary(rows), np.zeros(len(theta), bool))

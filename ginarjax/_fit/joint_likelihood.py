@@ -23,7 +23,7 @@ from . import restarts, screening
 from .chunking import Chunk, chunks, in_float64
 from .coupling import Coupling
 from .device_likelihood import DeviceLikelihood
-from .kernels import has_accelerator_kernel
+from .kernels import has_kernel
 from .local_map import LocalMap
 from .methods.estimate import Estimate, Estimator
 from .methods.likelihoods import MANY_PARAMETERS, Aux, negated
@@ -51,7 +51,7 @@ class JointLikelihood:
         self._estimator = Estimator(layout, len(spec.covariate_names))
         self._engine = self._estimator.engine
         self._is_on_accelerator = (
-            on_accelerator(len(panel)) and has_accelerator_kernel(self._estimator) and layout.size < MANY_PARAMETERS
+            on_accelerator(len(panel)) and has_kernel(self._estimator) and layout.size < MANY_PARAMETERS
         )
         #: By the position of a chunk, its likelihood on an accelerator, from its first evaluation on.
         self._on_device: dict[int, DeviceLikelihood] = {}
@@ -98,7 +98,8 @@ class JointLikelihood:
             else:
                 if index not in self._on_device:
                     self._on_device[index] = DeviceLikelihood(self._estimator, rows, local[members])
-                part, _ = self._on_device[index].likelihood(local[members], np.arange(len(members)), effort, inexact)
+                everyone = np.arange(len(members))
+                part, _ = self._on_device[index].likelihood(local[members], everyone, effort[members], inexact)
             for total, values in zip(totals, part, strict=True):
                 total[members] = values
 

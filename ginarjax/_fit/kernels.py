@@ -29,8 +29,8 @@ _SMALLEST_BLOCK = 256
 _LONGEST_PERIOD = 400
 
 
-def has_accelerator_kernel(estimator: Estimator) -> bool:
-    """Whether an accelerator can do this estimator's fits."""
+def has_kernel(estimator: Estimator) -> bool:
+    """Whether a kernel can do this estimator's fits. On a CPU it also needs a process without a state."""
     engine = estimator.engine
     if not METHODS[estimator.method].exact:
         return not engine.is_sequential
@@ -133,7 +133,7 @@ class Kernel(NamedTuple):
 
     @classmethod
     def for_blocks(cls, estimator: Estimator, series: int, rows: int, points: int, nodes: int = 0) -> "Kernel":
-        """The kernel for whole fits of so many series, each of so many `padded_rows`."""
+        """The kernel for whole fits of so many series, each of so many `padded_rows`. Others change its `work`."""
         layout = estimator.layout
         wide = devices.on_accelerator()
         if wide:
@@ -164,16 +164,17 @@ class Kernel(NamedTuple):
         return in_blocks(lambda block, _: compiled(self.packing.pack(sample, block)), members, self.packing.block)
 
 
-#: The inexact steps of a round, which without covariates are in float32, and those that restore every digit.
+#: The inexact steps of a round, and those that restore every digit. A thinned sum without covariates takes the
+#: inexact ones in float32.
 STEPS = (3, 2)
 
 
 def one_round(estimator: Estimator, effort: Effort, sample: Sample[Array]) -> Estimate[Array]:
     """A fixed number of Newton steps on the exact likelihood from the sample's `start`, for an accelerator.
 
-    No loop depends on the data, so under `vmap` all series take each step together. One that is not finished by the
-    end of a round goes into another, and one with a row that needs more effort is left to a
-    `DeviceLikelihood`.
+    Under `vmap` all series take each step together. One that is not finished by the end of a round goes into another,
+    and one with a row that needs more effort is left to a `DeviceLikelihood`. No loop depends on the data, unless the
+    law is a direct sum, which runs as far as the block's largest count.
     """
     engine = estimator.engine
     constraints = estimator.constraints(sample)

@@ -17,21 +17,12 @@ from .device_likelihood import DeviceLikelihood
 from .methods.catalogue import METHODS
 from .methods.estimate import Estimate, Estimator, Sample
 from .methods.likelihoods import Aux, maximise, negated
-from .tile_kernel import FAILED, WANTING, TileKernel, line_width, tiles_of, totals_in
+from .tile_kernel import FAILED, WANTING, TileKernel, in_outbreak, line_width, tiles_of, totals_in
 
-#: For so many Newton steps float32 serves until the last.
+#: During the first so many evaluations, float32 serves every step but a fit's last.
 _STEPS_IN_FLOAT32 = 5
-#: A count belongs to an outbreak if it exceeds so many times its series' mean by more than `_OUTBREAK_MARGIN`.
-_OUTBREAK_RATIO = 4
-_OUTBREAK_MARGIN = 16
-#: If this share of the series has an outbreak, a second kernel takes the hard rows.
-_SHARE_WITH_OUTBREAKS = 0.1
-
-
-def _in_outbreak(rows: Transitions) -> Bool[np.ndarray, "series rows"]:
-    """The rows in use whose counts are far above the rest of their series."""
-    size = abs(rows.x)
-    return (size > _OUTBREAK_RATIO * rows.mean(size)[:, None] + _OUTBREAK_MARGIN) & (rows.weight > 0)
+#: Float32 is tried for a series that wants up to this many times the first size of attempt.
+_MOST_WANTED_IN_FLOAT32 = 1.3
 
 
 class Pool:
@@ -42,16 +33,11 @@ class Pool:
         self._attempts = kernel.attempts
         self._rows = rows
         self._used_rows = np.count_nonzero(rows.weight, axis=1)
-        #: Whether failed rows go to a kernel of their own before NumPy. It compiles where one in float32 would not.
-        self._tries_alone = False
-        if kernel.columns and self._attempts.can_attempt_alone:
-            in_outbreak = _in_outbreak(rows)
-            self._tries_alone = bool(in_outbreak.any(axis=1).mean() >= _SHARE_WITH_OUTBREAKS)
         planned_rows = rows
-        if self._tries_alone:
+        if kernel.then_alone:
             in_background(kernel.for_rows_alone().compiled)
             # A plan that gives the outbreaks up needs far fewer nodes for the other rows.
-            planned_rows = rows._replace(weight=rows.weight * ~in_outbreak)
+            planned_rows = rows._replace(weight=rows.weight * ~in_outbreak(rows))
         self._summary = self._attempts.summary(planned_rows)
         self._tile_counts = -(-filled // kernel.rows)
         self._most_tiles = int(self._tile_counts.max())
@@ -86,9 +72,11 @@ class Pool:
         needed = needed.copy()
 
         needs_float64 = np.ones(len(theta), bool)
-        if self.uses_float32 and len(easy := np.flatnonzero(inexact & (needed == 0) & (wanted < 1.3 * sizes[0]))):
+        is_easy = inexact & (needed == 0) & (wanted < _MOST_WANTED_IN_FLOAT32 * sizes[0])
+        if self.uses_float32 and len(easy := np.flatnonzero(is_easy)):
             lines[easy] = self._attempt(self.kernel.in_float32(), members[easy], 0 * easy, settings[easy])[0]
             needs_float64[easy] = lines[easy, FAILED] > 0
+            # A needed size of 1 marks a series that float32 has failed, so that it is not tried again.
             needed[easy] = needs_float64[easy]
 
         active = np.flatnonzero(needs_float64)
@@ -98,16 +86,17 @@ class Pool:
             longer = sizes[np.minimum(efforts[active] + 1, len(sizes) - 1)]
             used = self._used_rows[members[active]]
             wanting, failed = lines[active, WANTING], lines[active, FAILED]
-            again = self._attempts.is_worth_retrying(wanting, failed, used, longer, self._tries_alone)
+            again = self._attempts.is_worth_retrying(wanting, failed, used, longer, self.kernel.then_alone)
             again &= longer > sizes[efforts[active]]
             hard_rows.append(np.stack([active[owner], row])[:, ~again[owner]])
             active = active[again]
             efforts[active] += 1
             needed[active] = longer[again]
 
+        # The totals are views, and follow what is added to the lines.
         totals = totals_in(lines, theta.shape[1])
         owner, row = np.concatenate(hard_rows, axis=1)
-        if len(owner) and self._tries_alone:
+        if len(owner) and self.kernel.then_alone:
             rows = self._single_rows(members[owner], row)
             # Rows of like counts need about the same rules, so they go into one block.
             ranked = np.argsort(rows.x[:, 0], kind="stable")

@@ -19,7 +19,7 @@ from .._models.base.layout import Layout
 from . import restarts, searches
 from .chunking import in_float64, stepwise_groups
 from .device_likelihood import DeviceLikelihood
-from .kernels import Kernel, has_accelerator_kernel, padded_rows, period_of, start_and_size
+from .kernels import Kernel, has_kernel, padded_rows, period_of, start_and_size
 from .methods import likelihoods
 from .methods.catalogue import METHODS, Method
 from .methods.estimate import Estimate, Estimator, Outcome, Sample
@@ -186,7 +186,11 @@ class Solver(NamedTuple):
     # The choice between NumPy and the kernels.
 
     def from_one_start(self, members: Members, tile_kernel: TileKernel | None) -> Estimate[np.ndarray]:
-        """Fit from the sample's start: in blocks, in a pool of tiles, or stepwise. L-BFGS rescues exact fits."""
+        """Fit from the sample's start. L-BFGS rescues exact fits.
+
+        An accelerator takes blocks, and then a `DeviceLikelihood` for what is left. A CPU takes a pool of tiles,
+        blocks, or NumPy.
+        """
         estimate = self._blank()
         exact = self._method.exact
         remaining = members
@@ -210,12 +214,12 @@ class Solver(NamedTuple):
 
     @property
     def _is_on_accelerator(self) -> bool:
-        return executor.on_accelerator(self.panel_size) and has_accelerator_kernel(self.estimator)
+        return executor.on_accelerator(self.panel_size) and has_kernel(self.estimator)
 
     @property
     def _can_compile(self) -> bool:
         """Whether a kernel can do the work on a CPU."""
-        return not self.estimator.engine.is_sequential and has_accelerator_kernel(self.estimator)
+        return not self.estimator.engine.is_sequential and has_kernel(self.estimator)
 
     @property
     def _repays_a_kernel(self) -> bool:

@@ -34,6 +34,11 @@ _NUMBERS_IN_A_BLOCK = 2**18
 _BLOCKS_IN_A_CALL = 64
 #: The rows that are attempted alone, side by side. A block lasts as long as its hardest row needs.
 _ROWS_ALONE = 32
+#: A count belongs to an outbreak if it exceeds so many times its series' mean by more than `_OUTBREAK_MARGIN`.
+_OUTBREAK_RATIO = 4
+_OUTBREAK_MARGIN = 16
+#: If this share of the series has an outbreak, a second kernel takes the hard rows.
+_SHARE_WITH_OUTBREAKS = 0.1
 
 # A kernel answers with a line of numbers for each tile. Its columns are these two, and then the flattened `Totals`.
 #: The number of rows that failed their error check.
@@ -51,6 +56,12 @@ def totals_in(lines: Float[np.ndarray, "series width"], parameters: int) -> Tota
     """The totals, as views of the lines."""
     matrices = lines[:, 3 + parameters :].reshape(len(lines), 2, parameters, parameters)
     return Totals(lines[:, 2], lines[:, 3 : 3 + parameters], matrices[:, 0], matrices[:, 1])
+
+
+def in_outbreak(rows: Transitions) -> Bool[np.ndarray, "series rows"]:
+    """The rows in use whose counts are far above the rest of their series."""
+    size = abs(rows.x)
+    return (size > _OUTBREAK_RATIO * rows.mean(size)[:, None] + _OUTBREAK_MARGIN) & (rows.weight > 0)
 
 
 def _rows_in_a_tile(filled: Int[np.ndarray, " series"], period: int) -> int:
@@ -91,7 +102,7 @@ class _Approximations(Attempts):
         self._totals = partial(approximation, estimator)
 
     def attempt(self, theta: Array, rows: Transitions, plan: Array, effort: Effort) -> Attempted:
-        return Attempted(self._totals(theta, rows), rows.weight < 0, jnp.zeros((), int))
+        return Attempted(self._totals(theta, rows), jnp.zeros(rows.x.shape, bool), jnp.zeros((), int))
 
 
 def _evaluate(
@@ -105,8 +116,8 @@ def _evaluate(
         if kernel.rows == 1:
             attempt = attempts.attempt_alone(settings[:size], tile.transitions(), effort == 0)
         else:
-            rule = Effort(kernel.nodes, 0 if kernel.single else effort, kernel.single, kernel.period)
-            attempt = attempts.attempt(settings[:size], tile.transitions(), settings[size:], rule)
+            planned = Effort(kernel.nodes, 0 if kernel.single else effort, kernel.single, kernel.period)
+            attempt = attempts.attempt(settings[:size], tile.transitions(), settings[size:], planned)
         counts = jnp.stack([attempt.pending.sum(), attempt.wanting])
         return jnp.concatenate([counts, *map(jnp.ravel, attempt.totals)]), attempt.pending
 
@@ -122,7 +133,7 @@ def _evaluate(
 
 
 class TileKernel(NamedTuple):
-    """Everything that the compiled likelihood of tiles depends on."""
+    """Everything that the compiled likelihood of tiles depends on, and what follows it."""
 
     layout: Layout
     #: How many covariates a row has.
@@ -137,6 +148,8 @@ class TileKernel(NamedTuple):
     single: bool = False
     #: What it evaluates in place of the exact likelihood, if anything.
     approximation: Likelihood | None = None
+    #: Whether the rows that fail go to the kernel `for_rows_alone` before they go to NumPy.
+    then_alone: bool = False
 
     @classmethod
     def suited_to(
@@ -145,8 +158,12 @@ class TileKernel(NamedTuple):
         """The kernel for series with these rows, of which `filled` precede the padding."""
         columns = rows.covariates.shape[-1]
         period = period_of(rows.covariates)
-        simplest = engine_for(layout, columns).simplest_layout()
-        return cls(simplest, columns, _rows_in_a_tile(filled, period), period, nodes)
+        engine = engine_for(layout, columns)
+        # Only a model with covariates may have that kernel. It has none in float32, so a fit compiles two at most.
+        then_alone = columns > 0 and engine.attempts.can_attempt_alone
+        then_alone = then_alone and bool(in_outbreak(rows).any(axis=1).mean() >= _SHARE_WITH_OUTBREAKS)
+        tile = _rows_in_a_tile(filled, period)
+        return cls(engine.simplest_layout(), columns, tile, period, nodes, then_alone=then_alone)
 
     @classmethod
     def for_approximation(cls, layout: Layout, columns: int, approximation: Likelihood) -> "TileKernel":
@@ -173,7 +190,7 @@ class TileKernel(NamedTuple):
         return 2 ** int(np.log2(max(_NUMBERS_IN_A_BLOCK // (self.rows * numbers_in_a_row), 1)))
 
     def in_float32(self) -> "TileKernel":
-        """The kernel for early steps, whose fewer digits need fewer nodes."""
+        """The kernel for early steps, whose fewer digits need five sixths of the nodes, down to a multiple of 4."""
         return self._replace(single=True, nodes=max(self.nodes * 5 // 24 * 4, 8))
 
     def for_rows_alone(self) -> "TileKernel":
@@ -194,7 +211,7 @@ class TileKernel(NamedTuple):
 
     def compiled(self) -> Callable[..., tuple[Array, Array]]:
         shapes = tuple(jax.ShapeDtypeStruct(*argument) for argument in self._arguments())
-        return executables.executable(_evaluate, (self,), shapes)
+        return executables.executable(_evaluate, (self._replace(then_alone=False),), shapes)
 
     def run(
         self,

@@ -64,7 +64,7 @@ def test_nuts_and_loo_agree_with_a_grid(make):
 
     centre, spread, scores = on_a_grid(make)
     kernel = infer.NUTS(lambda: with_priors(make, Y), dense_mass=True)
-    sampler = infer.MCMC(kernel, num_warmup=300, num_samples=3000, progress_bar=False)
+    sampler = infer.MCMC(kernel, num_warmup=300, num_samples=15_000, progress_bar=False)
     sampler.run(jax.random.key(0))
     samples = sampler.get_samples()
     draws = np.column_stack([samples["alpha"], samples["mean"]])

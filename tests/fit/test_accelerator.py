@@ -193,7 +193,9 @@ def test_the_check_needs_a_gpu_and_fails_on_a_wrong_digit(monkeypatch):
     assert (done.exit_code, done.output.count(" agree")) == (0, 3)
     assert f"jax {jax.__version__}" in done.output
 
-    def run(kernel, *arguments, usual=Kernel.run):
+    usual = Kernel.run
+
+    def run(kernel, *arguments):
         found = usual(kernel, *arguments)
         return found._replace(theta=found.theta * (1 + 1e-5 * kernel.wide))
 
@@ -201,6 +203,21 @@ def test_the_check_needs_a_gpu_and_fails_on_a_wrong_digit(monkeypatch):
     done = CliRunner().invoke(main, command)
     assert done.exit_code == 1
     assert "estimates differ" in done.output
+
+    def lose_errors(kernel, *arguments):
+        found = usual(kernel, *arguments)
+        found.covariance[: int(kernel.wide)] = np.nan
+        return found
+
+    monkeypatch.setattr(Kernel, "run", lose_errors)
+    assert "standard errors are missing on one side only" in CliRunner().invoke(main, command).output
+
+    def run_out_of_memory(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+
+    monkeypatch.setattr(Kernel, "run", run_out_of_memory)
+    done = CliRunner().invoke(main, command)
+    assert (done.exit_code, done.output.count("RESOURCE_EXHAUSTED"), done.output.count("```")) == (1, 1, 2)
 
 
 @pytest.mark.exhaustive

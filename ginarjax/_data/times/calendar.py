@@ -194,7 +194,8 @@ def _date_range(times: pd.DatetimeIndex, step: Freq, periods: int | None = None)
     first, last = wall_clock(ends) if by_clock else ends
     if per_year := getattr(step, "per_year", 0):
         years = np.arange(first.year, last.year + (periods or 0) // per_year + 2) - 1970
-        days = years.astype("datetime64[Y]").astype("datetime64[D]")[:, None] + 7 * np.arange(per_year)
+        weeks = np.arange(per_year) * np.timedelta64(7, "D")
+        days = years.astype("datetime64[Y]").astype("datetime64[D]")[:, None] + weeks
         dates = pd.DatetimeIndex(days.ravel(), name=times.name).as_unit(wide.unit) + (first - first.normalize())
         dates = dates[dates >= first][:periods] if periods else dates[(dates >= first) & (dates <= last)]
     else:

@@ -73,7 +73,7 @@ class LeapLaws(NamedTuple):
 
     @property
     def radius(self) -> Float[np.ndarray, " laws"]:
-        radii = self.innovations.jet(profile, np.zeros((1, 1, 1))).value[3, ..., 0]
+        _, _, _, radii, _ = self.innovations.jet(profile, np.zeros((1, 1, 1))).value[..., 0]
         return np.where(self.shares > 0, 1 + (radii - 1) / self.shares, np.inf).min(axis=1)
 
     def log_pgf(self, z: Complex[np.ndarray, "laws points"]) -> Complex[np.ndarray, "laws points"]:
@@ -162,13 +162,17 @@ class LeapRows(NamedTuple):
         outer = (scores.mT * weight[:, None]) @ scores
 
         # Only the sum of the rows' second derivatives is wanted, so the rows are summed before the nodes are.
-        pairs = before * (before - ~laws.is_poisson[:, None])
+        # With E the exponent, P'' is the integral of (E' E'^T + E'') exp(E). `plain`, `once` and `twice` are the summed
+        # integrands, with each row weighted by 1, by its earlier units and by the pairs of those.
+        pairs = before * np.where(laws.is_poisson[:, None], before, before - 1)
         factors = np.stack([np.ones_like(x), before, pairs], axis=1) * (weight / sums[..., 0])[:, None]
         plain, once, twice = _real_times(factors, integrand).swapaxes(0, 1) * nodes.weight
         once = once * by_unit
+        # `half` and its transpose hold the products that have a first derivative of `carried`.
         across = _real_sums(by_parameter, once[:, None])
         across += carried.first[..., None] * (twice * by_unit**2).real.sum(axis=1)[:, None, None] / 2
         half = across * carried.first[:, None]
+        # These are the innovations' part of E'': from their second derivatives, and from those of their parameters.
         within = _real_sums(new.second, plain[:, None])[..., 0].transpose(2, 3, 0, 1) @ natural.first
         curving = _real_sums(by_natural, plain[:, None])[..., 0]
         second = half + half.mT + once.real.sum(axis=1)[:, None, None] * carried.second

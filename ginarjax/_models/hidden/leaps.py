@@ -35,8 +35,9 @@ _CELLS_AT_ONCE = 2**15
 _MOST_POINTS = 2**19
 #: The most second derivatives of natural parameters that are held at once.
 _DERIVATIVES_AT_ONCE = 2**21
-#: The rules on a shared contour, which hold this many times the nodes that a typical count needs.
+#: The sizes of the rules on a shared contour.
 _SHARED_NODES = np.array([16, 24, 32, 48, 64, 96, 128, 192])
+#: A rule holds this many times the nodes that a typical count needs.
 _SPARE_NODES = 1.4
 #: A shared contour leaves the unit circle only for at least this gain.
 _LEAST_GAIN = 0.25
@@ -111,8 +112,8 @@ def _add_on_own_contours(
 ) -> None:
     """Add the wanted rows to the totals, each on the contour through its own saddlepoint, by ever longer rules."""
     law, row = np.nonzero(wanted)
-    laws, carried, natural = take(group[:3], law)
-    before, x, weight = take(group[3:], (law[:, None], row[:, None]))
+    laws, carried, natural = take((group.laws, group.carried, group.natural), law)
+    before, x, weight = take((group.before, group.x, group.weight), (law[:, None], row[:, None]))
     alone = LeapRows(laws._replace(before=before[:, 0]), carried, natural, before, x, weight)
     path, height = saddlepoint_contour(alone.laws, x[:, 0])
     failed = weight > 0
@@ -154,6 +155,7 @@ def _groups(
     end, steps, before, x, weight = take(leaps, leaps.weight > 0)
     first = _first_of_equal(np.array([series, end, steps, before < 0]))
     counts = np.diff(first, append=len(series))
+    # Leaps whose steps round up to the same power of 2 go together. This is its exponent.
     classes = np.frexp(np.maximum(steps[first], 2) - 1)[1]
     structure = family_structures(engine.layout, rows.covariates.shape[-1])[1]
     for size_class in np.unique(classes).tolist():

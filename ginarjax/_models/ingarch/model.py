@@ -332,7 +332,7 @@ def filtered_means(model: INGARCH, rows: Transitions) -> tuple[Float[Array, " de
 
 @with_standard_settings
 def means_without_recursion(model: INGARCH, rows: Transitions) -> Float[Array, " rows"]:
-    """`filtered_means` for all rows at once, if each scored mean depends on counts alone."""
+    """The means on the scale of the link, for all rows at once, if each scored mean depends on counts alone."""
     intercept, alpha = jax.vmap(lambda covariates: intercept_and_alpha(model, covariates))(rows.covariates)
     counts = jnp.nan_to_num(rows.lagged[:, :-1])
     return intercept + (alpha * (jnp.log1p(counts) if model.link == "log" else counts)).sum(axis=-1)
