@@ -187,10 +187,14 @@ def fits_every_real_series(real, **options):
                 outcomes[series] = bool(re.search("is impossible|needs its|too many for a free pmf", str(error)))
             else:
                 outcomes[series] = result.status != "not_converged" and np.isfinite(result.llf)
-                if series in ("goldparticle", "ehec") and options == {"innovation": "lerch"}:
+                if (series, options) == ("goldparticle", {"innovation": "lerch"}):
                     # This likelihood has no maximum: it rises with the shift for ever, and the fit must say so.
                     heights = [gj.fit(real(series), fixed={"shift": shift}, **options).llf for shift in (3, 30, 100)]
                     outcomes[series] = not result.converged and heights == sorted(heights)
+                if (series, options) == ("ehec", {"innovation": "lerch"}):
+                    # This one rises to the edge beyond which no member of the family has the mean.
+                    heights = [gj.fit(real(series), fixed={"shift": shift}, **options).llf for shift in (0.1, 3, 10)]
+                    outcomes[series] = not result.converged and result.llf > max(heights)
     assert [series for series, answered in outcomes.items() if not answered] == []
 
 
