@@ -76,13 +76,15 @@ def _extract(folder):
 
 
 def _require_agreement(name, ours, released):
+    if not np.array_equal(ours[2], released[2]):
+        raise SystemExit(f"{name}: {np.sum(ours[2] != released[2])} statuses differ from the release's")
+    # A degenerate series has no optimum, so its estimates say only where the search stopped.
+    estimated = ours[2] != "degenerate"
     for part, found, expected, rtol in zip(
         ("estimates", "standard errors"), ours, released, (1e-5, 1e-3), strict=False
     ):
-        if not (close := np.isclose(found, expected, rtol, atol=1e-6, equal_nan=True)).all():
+        if not (close := np.isclose(found, expected, rtol, atol=1e-6, equal_nan=True)[estimated]).all():
             raise SystemExit(f"{name}: {np.sum(~close)} {part} differ from the release's, so the times do not compare")
-    if not np.array_equal(ours[2], released[2]):
-        raise SystemExit(f"{name}: {np.sum(ours[2] != released[2])} statuses differ from the release's")
 
 
 def _warm(call, wanted):
