@@ -1,8 +1,10 @@
 """The benchmark command. docs/benchmarks.md gives its figures and the protocol for --peer."""
 
 import importlib
+import os
 import subprocess
 import sys
+import tempfile
 
 import click
 
@@ -49,7 +51,10 @@ def main(parts, peer, row):
             "league": [others],
             "hidden": [others],
         } | {part: [row] for part in PARTS_WITH_ROWS}
-        importlib.import_module(f"{PARTS[parts[0]]}.{parts[0]}").run(*arguments.get(parts[0], []))
+        # Code that an earlier run left in the user's cache would shorten the cold times.
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["XDG_CACHE_HOME"] = cache
+            importlib.import_module(f"{PARTS[parts[0]]}.{parts[0]}").run(*arguments.get(parts[0], []))
         return
     # A process for each part keeps their memory and their compilations apart.
     for part in parts or PARTS:

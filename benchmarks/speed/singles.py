@@ -24,7 +24,7 @@ def _compilations():
         np.geomspace(50, 2000, 50), np.random.default_rng(0).permutation(np.geomspace(0.5, 100, 50)), strict=True
     ):
         gj.fit(simulated([0.5], mean, int(n), 1)[0])
-    print(f"50 single fits: {executables.compilations() - before} compilation(s), or none if the cache holds them")
+    print(f"50 single fits: {executables.compilations() - before} compilation(s)")
 
 
 def _seasonal():
