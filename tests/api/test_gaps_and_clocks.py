@@ -261,7 +261,9 @@ def test_any_damage_to_a_file_is_a_value_error_or_harmless(tmp_path):
 def test_a_fit_that_sums_days_keeps_to_weeks(rng, tmp_path):
     y = pd.Series(rng.poisson(5, 70), DAYS)
     weekly = reloaded(gj.fit(y, freq="W"), tmp_path)
-    pd.testing.assert_series_equal(weekly.apply(y).y, y.resample("W").sum().astype(float), check_freq=False)
+    sums = y.resample("W").sum().astype(float)
+    # Weeks are labelled in microseconds under any pandas; before version 3 its own dates are in nanoseconds.
+    pd.testing.assert_series_equal(weekly.apply(y).y, sums.set_axis(sums.index.as_unit("us")), check_freq=False)
     with pytest.warns(UserWarning, match="taken as a whole period's"):
         gj.fit(y[:-1], freq="W").append(y[-1:])
     with pytest.warns(UserWarning, match="period of 2024-02-25 is taken as missing"):
