@@ -1,8 +1,12 @@
 """An edit to the code of a user gives the new answer or a refusal. Unchanged code is not compiled or fitted again."""
 
+import gc
 import json
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -15,6 +19,7 @@ from scipy.stats import poisson
 import ginarjax as gj
 from ginarjax._api.streaming import BatchArguments
 from ginarjax._core.compile import computations, executables
+from ginarjax._core.compile.executables import executable
 from ginarjax._models.base.user_code import model_code
 
 Y = np.arange(60) ** 2 // 7 % 5
@@ -197,3 +202,31 @@ def test_a_fit_in_float64_can_follow_a_models_method_in_float32(script):
         for _ in range(2):
             assert gj.fit(Y, 0, innovation=script["Scaled"]).params["mean"] == pytest.approx(Y.mean() / total)
             assert model.log_prob(0, [0]) == pytest.approx(-total, rel=1e-5)
+
+
+def test_threads_that_trace_at_once_get_no_float32_copy_from_each_other():
+    weights, has_read = np.full(2, 0.1), threading.Event()
+
+    def slow(x):
+        total = (weights * x).sum()
+        has_read.set()
+        time.sleep(0.5)
+        return total
+
+    def quick(x):
+        return (weights * x).sum()
+
+    def evaluate(function):
+        with jax.enable_x64(True):
+            return float(executable(function, (), (jax.ShapeDtypeStruct((), np.float64),))(np.float64(1)))
+
+    evaluate(lambda x: 2 * quick(x))
+    jax.clear_caches()
+    gc.collect()
+    with jax.enable_x64(False):
+        # JAX's cache of this trace holds the float32 copy of the weights.
+        jax.jit(quick)(1.0)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(evaluate, slow)
+        assert has_read.wait(60)
+        assert evaluate(quick) == first.result() == 0.2

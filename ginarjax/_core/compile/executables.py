@@ -77,6 +77,8 @@ class _Program(NamedTuple):
 
 
 _lock = threading.Lock()
+#: One thread at a time traces a user's code, since another's trace would keep alive the 32-bit copies that it drops.
+_tracing_lock = threading.RLock()
 _slots: OrderedDict[_Request, _Slot] = OrderedDict()
 _compilations = 0
 #: The options that this version of XLA has refused. They come and go between versions.
@@ -130,11 +132,7 @@ def _up_to_date(slot: _Slot, request: _Request, function: Callable[..., PyTree])
         if slot.compiled is not None and version in slot.versions:
             return slot.compiled
         with progress.show_elapsed("Compiling"), jax.enable_x64(True):
-            traced = computations.retry_without_float32_copies(lambda: _trace(request, function))
-            if computations.drop_narrow_copies(traced.jaxpr):
-                del traced
-                gc.collect()
-                traced = _trace(request, function)
+            traced = _trace_in_float64(request, function)
             digest = computations.of_jaxpr(traced.jaxpr) + str(jax.tree.structure(traced.out_info))
             if digest != slot.digest or len(slot.versions) >= _MOST_VERSIONS:
                 slot.versions.clear()
@@ -150,6 +148,17 @@ def _up_to_date(slot: _Slot, request: _Request, function: Callable[..., PyTree])
     # Another thread of this call may have done the work while this one waited.
     with slot.lock:
         return calls.once(slot, refreshed)
+
+
+def _trace_in_float64(request: _Request, function: Callable[..., PyTree]) -> Traced:
+    """A trace of the user's code in which no array has been replaced by JAX's 32-bit copy of it."""
+    with _tracing_lock:
+        traced = computations.retry_without_float32_copies(lambda: _trace(request, function))
+        if not computations.drop_narrow_copies(traced.jaxpr):
+            return traced
+        del traced
+        gc.collect()
+        return _trace(request, function)
 
 
 def compilations() -> int:
