@@ -113,16 +113,19 @@ assert len(probe.traces) == int(sys.argv[1]) and executables.compilations() == 2
         subprocess.run([sys.executable, "-c", script, cold], env=environment, check=True)
 
 
-def test_threads_compile_the_same_code_once_and_other_code_at_once():
+@pytest.mark.parametrize("scale", [probe.scale, lambda by, x: x * by], ids=["the package's", "a user's"])
+def test_threads_compile_the_same_code_once_and_other_code_at_once(scale, monkeypatch):
     before = compilations()
     together = threading.Barrier(2, timeout=20)
+    compile_alone = jax.stages.Lowered.compile
 
-    def meet(by, x):
+    def meet(*arguments):
         together.wait()
-        return x * by
+        return compile_alone(*arguments)
 
+    monkeypatch.setattr(jax.stages.Lowered, "compile", meet)
     with ThreadPoolExecutor(6) as pool:
-        compiled = list(pool.map(lambda by: executable(meet, (by,), SHAPES), [1, 1, 1, 2, 2, 2]))
+        compiled = list(pool.map(lambda by: executable(scale, (by,), SHAPES), [1, 1, 1, 2, 2, 2]))
     assert len(set(map(id, compiled))) == compilations() - before == 2
 
 
